@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+LINTED := $(wildcard gateway tests benchmarks scripts)
+
+.PHONY: demo test lint lock
+
+demo: .venv/demo.stamp
+	$(BIN)/packgate demo $(ARGS)
+
+test: .venv/dev.stamp
+	$(BIN)/pytest -n 6 $(ARGS)
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check $(LINTED)
+	$(BIN)/ruff format --check $(LINTED)
+	$(BIN)/mypy
+
+# Needs uv (pip install uv). Run it after changing the dependencies in pyproject.toml.
+lock:
+	uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate \
+		pyproject.toml -o requirements.lock
+
+$(BIN)/pip:
+	$(PYTHON) scripts/make_venv.py .venv
+
+.venv/%.stamp: pyproject.toml requirements.lock | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[$*]'
+	touch $@
