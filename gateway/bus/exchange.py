@@ -1,0 +1,103 @@
+"""One request and its reply, on a line that may echo, lag, babble or have another master."""
+
+from collections import Counter, deque
+from collections.abc import Callable
+from time import monotonic
+from typing import Generic, NamedTuple, TypeVar
+
+from gateway.bus.line import Line
+from gateway.packs.driver import Driver, FrameError, RefusalError
+
+T = TypeVar("T")
+
+PAUSE_WITHIN_REPLY_S = 0.25
+LONGEST_REPLY_BYTES = 4113
+LONGEST_WAIT_FOR_SILENCE_S = 1.0
+
+
+class BusyLineError(Exception):
+    """Somebody else is talking: stop, and listen."""
+
+
+class Answer(NamedTuple, Generic[T]):
+    frame: bytes
+    value: T
+    latency_s: float  # from the end of the request to the start of the reply
+
+
+class Asker:
+    """Keeps one request outstanding, with a silence before each."""
+
+    def __init__(self, line: Line, driver: Driver, gap_s: float, errors: Counter[str] | None = None) -> None:
+        self._line = line
+        self._driver = driver
+        self._gap_s = gap_s
+        self._sent: deque[bytes] = deque(maxlen=4)  # a bridge may echo late
+        self.errors = Counter[str]() if errors is None else errors
+
+    async def idle(self, until_s: float) -> None:
+        """Wait until then, and on until the line has been silent for the gap."""
+        give_up_s = max(until_s, monotonic()) + self._gap_s + LONGEST_WAIT_FOR_SILENCE_S
+        while True:
+            frame = await self._line.frame(max(until_s, self._line.last_byte_s + self._gap_s))
+            now_s = monotonic()
+            if frame is not None:
+                self._is_echo(frame)
+            elif now_s >= max(until_s, self._line.last_byte_s + self._gap_s):
+                return
+            if now_s > give_up_s:
+                raise BusyLineError
+
+    async def ask(self, request: bytes, timeout_s: float, decode: Callable[[bytes, bytes], T]) -> Answer[T]:
+        """The decoded reply; otherwise the FrameError that best says why not, or TimeoutError on silence."""
+        await self.idle(0)
+        self._sent.append(request)
+        self._line.send(request)
+        try:
+            return await self._reply(request, timeout_s, decode)
+        except FrameError as error:
+            self.errors[error.kind] += 1
+            raise
+        except TimeoutError:
+            self.errors["silence"] += 1
+            raise
+
+    async def _reply(
+        self, request: bytes, timeout_s: float, decode: Callable[[bytes, bytes], T]
+    ) -> Answer[T]:
+        line = self._line
+        sent_s = monotonic() + len(request) * line.byte_s
+        deadline_s = sent_s + timeout_s
+        give_up_s = deadline_s + LONGEST_REPLY_BYTES * line.byte_s
+        failure: FrameError | None = None
+        framed_s = 0.0
+        while True:
+            frame = await line.frame(deadline_s)
+            if frame is None:
+                arriving = line.last_byte_s > framed_s and len(line.raw) > 4
+                deadline_s = line.last_byte_s + PAUSE_WITHIN_REPLY_S
+                if arriving and monotonic() < deadline_s < give_up_s:
+                    continue
+                if failure is None and not line.raw:
+                    raise TimeoutError
+                raise failure or FrameError("no-frame", "bytes came, but no frame")
+            framed_s = line.last_byte_s
+            if self._is_echo(frame):
+                failure = failure or FrameError("echo", "only the request came back")
+                continue
+            try:
+                latency_s = line.last_byte_s - len(frame) * line.byte_s - sent_s
+                return Answer(frame, decode(request, frame), latency_s)
+            except RefusalError:
+                raise
+            except FrameError as error:
+                failure = error
+                if error.kind != "mismatch" and len(frame) > len(request):
+                    deadline_s = min(deadline_s, framed_s + 0.05)  # that was our reply, damaged
+
+    def _is_echo(self, frame: bytes) -> bool:
+        if frame in self._sent:
+            return True
+        if self._driver.is_request(frame):
+            raise BusyLineError
+        return False

@@ -1,0 +1,136 @@
+"""A serial port or TCP bridge as a source of whole frames."""
+
+import asyncio
+import errno
+import os
+from collections import deque
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from time import monotonic
+from typing import cast
+from urllib.parse import urlsplit
+
+import serial
+import serial_asyncio
+
+from gateway.bus.settings import BRIDGE
+from gateway.packs.driver import Splitter
+
+CONNECT_TIMEOUT_S = 3.0
+MAX_WAITING_FRAMES = 64
+MAX_RAW_BYTES = 8192
+BITS_PER_BYTE = 10  # 8N1
+
+_ADVICE = {
+    errno.ENOENT: "it does not exist; plug the adapter in, or find its name in /dev/serial/by-id",
+    errno.EACCES: "permission denied; add this user to the group 'dialout'",
+    errno.EAGAIN: "it is in use, perhaps by another packgate; stop that program first",
+    errno.EBUSY: "it is in use by another program; stop that program first",
+}
+
+
+class LineError(Exception):
+    """The line could not be opened, or has gone."""
+
+
+class PortInUseError(LineError):
+    """Another program holds the port's lock."""
+
+
+class Line(asyncio.Protocol):
+    """Splits bytes as they arrive, and wakes its one reader only for a whole frame."""
+
+    _transport: asyncio.Transport
+
+    def __init__(self, baud: int, splitter: Splitter) -> None:
+        self.byte_s = BITS_PER_BYTE / baud
+        self.splitter = splitter
+        #: The newest bytes since `clear`, for telling silence from noise.
+        self.raw = bytearray()
+        self.first_byte_s: float | None = None
+        self.last_byte_s = 0.0
+        self._frames: deque[bytes] = deque(maxlen=MAX_WAITING_FRAMES)
+        self._waiter: asyncio.Future[None] | None = None
+        self._gone: str | None = None
+
+    def data_received(self, data: bytes) -> None:
+        self.last_byte_s = monotonic()
+        self.first_byte_s = self.first_byte_s or self.last_byte_s
+        self.raw += data
+        del self.raw[:-MAX_RAW_BYTES]
+        if frames := self.splitter.feed(data):
+            self._frames.extend(frames)
+            self._wake()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._gone = "the connection was closed" if exc is None else "the adapter or bridge has gone"
+        self._wake()
+
+    def _wake(self) -> None:
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)
+
+    def clear(self) -> None:
+        self.raw.clear()
+        self.first_byte_s = None
+
+    def send(self, frame: bytes) -> None:
+        if self._transport.get_write_buffer_size():
+            raise LineError("the port takes no more bytes")
+        self.clear()
+        self.splitter.clear()
+        self._transport.write(frame)
+
+    async def frame(self, until_s: float) -> bytes | None:
+        """The next frame, or None at the deadline."""
+        if not self._frames and not self._gone and (wait_s := until_s - monotonic()) > 0:
+            loop = asyncio.get_running_loop()
+            self._waiter = loop.create_future()
+            timer = loop.call_later(wait_s, self._wake)
+            try:
+                await self._waiter
+            finally:
+                timer.cancel()
+        if self._frames:
+            return self._frames.popleft()
+        if self._gone:
+            raise LineError(self._gone)
+        return None
+
+    async def open(self, port: str, baud: int) -> None:
+        loop = asyncio.get_running_loop()
+        if port.startswith(BRIDGE):
+            address = urlsplit(port)
+            connecting = loop.create_connection(lambda: self, address.hostname or "", address.port or 0)
+            self._transport, _ = await asyncio.wait_for(connecting, CONNECT_TIMEOUT_S)
+        else:
+            device = await asyncio.to_thread(serial.Serial, port, baud, exclusive=True)
+            transport, _ = await serial_asyncio.connection_for_serial(loop, lambda: self, device)
+            self._transport = cast(asyncio.Transport, transport)
+            await asyncio.sleep(0)  # the transport registers its reader one turn later
+
+    def close(self) -> None:
+        if not self._transport.is_closing():
+            self._transport.abort()
+
+
+def _refusal(error: Exception) -> LineError:
+    code = getattr(error, "errno", None)
+    if code in (errno.EAGAIN, errno.EBUSY):
+        return PortInUseError(_ADVICE[code])
+    if isinstance(error, TimeoutError):
+        return LineError("the bridge does not answer; check its address and power")
+    return LineError(_ADVICE.get(code or 0) or (os.strerror(code) if code and code > 0 else str(error)))
+
+
+@asynccontextmanager
+async def open_line(port: str, baud: int, splitter: Splitter) -> AsyncIterator[Line]:
+    line = Line(baud, splitter)
+    try:
+        await line.open(port, baud)
+    except Exception as error:  # pyserial lets termios.error and ValueError through, beside OSError
+        raise _refusal(error) from error
+    try:
+        yield line
+    finally:
+        line.close()

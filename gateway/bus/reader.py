@@ -1,0 +1,221 @@
+"""Keeps one bus read for ever: opens the line, listens first, polls if the line is free."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Sequence
+from time import monotonic
+from typing import Literal
+
+from gateway.bus.exchange import Asker, BusyLineError
+from gateway.bus.line import Line, LineError, PortInUseError, open_line
+from gateway.bus.listening import LISTEN_S, Overheard, foreign_traffic
+from gateway.bus.scheduler import Outcome, Scheduler, Turn
+from gateway.bus.settings import BRIDGE, BusSettings
+from gateway.model import BusHealth, Exchange, Notice, Reading, Source
+from gateway.packs.driver import Driver, FrameError, RefusalError
+
+REOPEN_AFTER_S = 1.0
+MASTER_GONE_AFTER_S = 6.0
+SILENT_AFTER_S = 6.0
+REOPEN_SILENT_BRIDGE_S, REOPEN_SILENT_PORT_S = 15.0, 120.0  # a hung one never says that it has gone
+SHORT_TIMEOUT_S = 0.12
+
+_SYMPTOMS = {
+    "silence": "nothing answers. Check that the packs are on, and try A and B swapped",
+    "echo": "only our own requests come back. Check the baud rate and the wiring",
+    "no-frame": "only noise comes back. Check the baud rate, the ground wire and the 120 ohm termination",
+}
+
+
+class BusReader:
+    """`deliver` takes each exchange, and returns whether it cut a limit."""
+
+    def __init__(
+        self,
+        settings: BusSettings,
+        label: str,
+        driver: Driver,
+        deliver: Callable[[Exchange], bool],
+        round_ended: Callable[[], None],
+    ) -> None:
+        self.settings = settings
+        self.label = label
+        self._driver = driver
+        self._deliver = deliver
+        self._round_ended = round_ended
+        self._baud = driver.wiring.baud or driver.baud_rates[0]
+        self._state: Literal["closed", "starting", "polling", "listening"] = "starting"
+        self._problem: Notice | None = None
+        self._replies = 0
+        self._errors: Counter[str] = Counter()
+        self._source = Source(label)
+        self._heard_s = monotonic()
+        self._slowest_latency_s: float | None = None
+        self._opened_before = False
+        #: The address of the pack nearest a limit.
+        self.focus: int | None = None
+        #: Whether a first round has ended, or the bus has shown that there will be none for now.
+        self.settled = False
+        self.had_valid_round = False
+
+    @property
+    def hidden_master(self) -> int | None:
+        """The address of a pack that polls this line and cannot be read on it."""
+        return self._driver.hidden_master if self._state == "listening" and self._source.overheard else None
+
+    @property
+    def health(self) -> BusHealth:
+        errors, round_s = dict(self._errors), self._source.round_s
+        port, protocol = self.settings.port, self._driver.name
+        return BusHealth(self.label, port, protocol, self._state, self._replies, errors, round_s)
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        return (self._problem,) if self._problem else ()
+
+    async def run(self) -> None:
+        """Raises PortInUseError if the port is taken at the start; survives everything else on the line."""
+        while True:
+            try:
+                async with open_line(self.settings.port, self._baud, self._driver.splitter()) as line:
+                    self._opened_before = True
+                    await self._read(line)
+            except LineError as error:
+                if isinstance(error, PortInUseError) and not self._opened_before:
+                    raise PortInUseError(f"cannot open {self.settings.port}: {error}") from None
+                self._state = "closed"
+                self._report("port_unavailable", str(error))
+                self._settle(valid=False)
+                await asyncio.sleep(REOPEN_AFTER_S)
+
+    async def _read(self, line: Line) -> None:
+        self._state, self._heard_s = "starting", monotonic()
+        if self._problem and self._problem.code == "port_unavailable":
+            self._problem = None
+        scheduler: Scheduler | None = None
+        while not self._seems_hung():
+            await self._listen(line)
+            self._state = "polling"
+            scheduler = scheduler or Scheduler(self._driver, self.settings.addresses, monotonic())
+            try:
+                await self._poll(line, scheduler)
+            except BusyLineError:
+                self._errors["busy"] += 1
+
+    def _seems_hung(self) -> bool:
+        is_bridge = self.settings.port.startswith(BRIDGE)
+        return monotonic() - self._heard_s > (REOPEN_SILENT_BRIDGE_S if is_bridge else REOPEN_SILENT_PORT_S)
+
+    async def _listen(self, line: Line) -> None:
+        """Use what others ask for, and return only when the line is free for us."""
+        overheard, free_at_s = Overheard(), 0.0
+        while True:
+            line.clear()
+            until_s = monotonic() + LISTEN_S
+            while (frame := await line.frame(until_s)) is not None and monotonic() < until_s + LISTEN_S:
+                self._overhear(frame, overheard)
+            traffic = foreign_traffic(bytes(line.raw))
+            if traffic == "master":
+                # One stray frame costs one more listen; a master that goes on is given longer.
+                free_at_s = monotonic() + (MASTER_GONE_AFTER_S - LISTEN_S if free_at_s else 0)
+            if traffic is None and monotonic() >= free_at_s and self.settings.mode != "listen":
+                return
+            self._state = "listening"
+            self._explain_listening(traffic, overheard)
+            if not overheard.any_pack:
+                self._settle(valid=False)
+            if self._seems_hung():
+                raise LineError("nothing of use was heard for a long time, so it is being reopened")
+
+    def _overhear(self, frame: bytes, overheard: Overheard) -> None:
+        try:
+            readings = self._driver.overhear(frame)
+        except FrameError as error:
+            self._errors[error.kind] += 1
+            return
+        if readings:
+            overheard.note(readings, monotonic())
+            self._source = Source(self.label, overheard=True, round_s=overheard.round_s)
+            self._hand_over(None, frame, readings)
+            if overheard.round_ended:
+                self._state = "listening"
+                self._settle(valid=True)
+
+    def _explain_listening(self, traffic: str | None, overheard: Overheard) -> None:
+        if monotonic() - self._heard_s < SILENT_AFTER_S and overheard.any_pack:
+            self._problem = None  # a master that hides itself is reported as a missing pack
+        elif traffic == "master":
+            self._heard_s = monotonic()  # the line is alive, if of no use
+            advice = f"If that is a pack, {self._driver.master_advice}; if not, check the protocol setting"
+            self._report(
+                "foreign_master", f"another device is polling, so the gateway stays silent. {advice}"
+            )
+        elif traffic == "noise":
+            advice = "Check the baud rate and the wiring"
+            self._report("line_noise", f"unreadable traffic, so the gateway stays silent. {advice}")
+        elif self.settings.mode == "listen":
+            self._report("no_traffic", 'nobody is polling. Check the wiring, or use mode = "auto"')
+
+    async def _poll(self, line: Line, scheduler: Scheduler) -> None:
+        gap_ms = self.settings.gap_ms
+        asker = Asker(
+            line, self._driver, self._driver.gap_s if gap_ms is None else gap_ms / 1000, self._errors
+        )
+        while not self._seems_hung():
+            scheduler.focus = self.focus
+            turn = scheduler.next_turn(monotonic())
+            if scheduler.rounds_ended and not self.had_valid_round:
+                self._settle(valid=not scheduler.starting)
+            if isinstance(turn, Turn):
+                await self._take_turn(turn, asker, scheduler)
+            else:
+                await asker.idle(turn)
+
+    async def _take_turn(self, turn: Turn, asker: Asker, scheduler: Scheduler) -> None:
+        started_s, request = monotonic(), turn.query.request
+        try:
+            answer = await asker.ask(request, self._timeout_s(patient=turn.patient), self._driver.decode)
+        except (FrameError, TimeoutError) as error:
+            outcome: Outcome = "refused" if isinstance(error, RefusalError) and error.final else "missed"
+            scheduler.record(turn, outcome, started_s, monotonic())
+            self._explain_silence(error)
+            return
+        self._slowest_latency_s = max(answer.latency_s, 0.999 * (self._slowest_latency_s or 0.0))
+        self._source = Source(self.label, False, scheduler.round_s, scheduler.turn_s)
+        addresses = [reading.address for reading in answer.value]
+        # A placeholder is a sound reply that says "no such pack".
+        scheduler.record(turn, "answered" if addresses else "missed", started_s, monotonic(), addresses)
+        if addresses:
+            self._problem = None
+            if self._hand_over(request, answer.frame, answer.value) and turn.purpose == "visit":
+                scheduler.hurry(turn.target.address)
+
+    def _timeout_s(self, *, patient: bool) -> float:
+        timeout_ms = self.settings.timeout_ms
+        full_s = self._driver.timeout_s if timeout_ms is None else timeout_ms / 1000
+        if patient:
+            return full_s
+        if self._slowest_latency_s is None:
+            return full_s / 2
+        return min(full_s, max(SHORT_TIMEOUT_S, 3 * self._slowest_latency_s))
+
+    def _explain_silence(self, error: Exception) -> None:
+        if monotonic() - self._heard_s > SILENT_AFTER_S and not self._problem:
+            kind = error.kind if isinstance(error, FrameError) else "silence"
+            symptom = _SYMPTOMS.get(kind, f"the replies are not {self._driver.name} ({error})")
+            self._report("no_replies", f"{symptom}; {self._driver.silence_advice}. `packgate scan` can help")
+
+    def _hand_over(self, request: bytes | None, reply: bytes, readings: Sequence[Reading]) -> bool:
+        self._heard_s = monotonic()
+        self._replies += 1
+        named = tuple((self.settings.pack_id(reading.address), reading) for reading in readings)
+        return self._deliver(Exchange(self._heard_s, self._source, self._driver.name, request, reply, named))
+
+    def _report(self, code: str, text: str) -> None:
+        self._problem = Notice(code, f"{self.settings.port}: {text}")
+
+    def _settle(self, *, valid: bool) -> None:
+        if not self.settled or (valid and not self.had_valid_round):
+            self.settled = True
+            self.had_valid_round |= valid
+            self._round_ended()

@@ -1,0 +1,270 @@
+"""Who is asked next. The same for every protocol; no I/O, and the time is passed in.
+
+Packs are visited in turn for their vital values. Between visits, evenly paced so that no
+round is much longer than another, come extra visits to the pack nearest a limit, the
+details, and chores: identities, parameters, and looking for packs that are not there.
+"""
+
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from math import inf
+from typing import Literal, NamedTuple
+
+from gateway.packs.driver import Driver, Query
+
+Outcome = Literal["answered", "missed", "refused"]
+
+SHORTEST_ROUND_S = 0.3  # packs measure once a second; asking much faster only costs CPU
+FOCUS_SHARE_OF_ROUND = 0.59  # the longest wait for the pack nearest a limit, in bare rounds
+DETAIL_SLOT_S = 0.565  # 16 details and one occasional query within ten seconds
+MAX_DETAIL_DUTY, MAX_CHORE_DUTY, MAX_SEARCH_DUTY = 1 / 3, 1 / 4, 1 / 12  # of the bus's time
+PATIENT_START_S = 2.0  # until then, the first round has time for retries and details
+MISSES_TO_LEAVE_ROUND, MISSES_TO_BE_ABSENT = 2, 6
+FAILURES_TO_GIVE_UP, RETRY_GIVEN_UP_S = 3, 300.0
+COVERED_FOR_S = 12.0
+
+
+class Target:
+    """One address, and what it has shown of itself."""
+
+    def __init__(self, address: int, driver: Driver, *, expected: bool) -> None:
+        self.address = address
+        self.expected = expected
+        self.misses = 0
+        self.visited_s = self.covered_s = -inf
+        self.answered: set[str] = set()
+        self.failures: Counter[str] = Counter()
+        self.asked_s: dict[str, float] = {}
+        self._driver = driver
+        self.assume(frozenset())
+
+    def assume(self, works: frozenset[str]) -> None:
+        self.works = works
+        self.plan = self._driver.plan(self.address, works)
+
+    @property
+    def present(self) -> bool:
+        return bool(self.answered) and self.misses < MISSES_TO_LEAVE_ROUND
+
+    @property
+    def search_due_s(self) -> float:
+        longest_wait_s = 3.0 if self.expected else 20.0
+        return self.visited_s + min(2.0 ** min(self.misses, 9) / 16, longest_wait_s)
+
+    def chores(self, now_s: float) -> Iterator[Query]:
+        plan = self.plan
+        for query in (*([plan.shortcut] if plan.shortcut else ()), *plan.once, *plan.occasional):
+            given_up = self.failures[query.name] >= FAILURES_TO_GIVE_UP
+            resting = given_up and now_s - self.asked_s[query.name] < RETRY_GIVEN_UP_S
+            if not resting and (query is plan.shortcut or query.name not in self.answered):
+                yield query
+
+
+class Turn(NamedTuple):
+    target: Target
+    query: Query
+    purpose: Literal["visit", "search", "detail", "chore"]
+    patient: bool = True  # otherwise a short timeout will do: no answer is expected
+
+
+class Scheduler:
+    def __init__(self, driver: Driver, addresses: Iterable[int] | None, now_s: float) -> None:
+        self._targets = {
+            address: Target(address, driver, expected=addresses is not None)
+            for address in addresses or driver.addresses
+        }
+        self._group_address = driver.group_address
+        if driver.group_address is not None:
+            group = Target(driver.group_address, driver, expected=driver.wiring.mode == "master")
+            self._targets = {group.address: group, **self._targets}
+        #: The address of the pack nearest a limit.
+        self.focus: int | None = None
+        self.rounds_ended = 0
+        self.starting = True
+        self._first_round = self._walk_first_round()
+        self._started_s = self._now_s = now_s
+        self._queue: deque[Turn] = deque()
+        self._rotation: deque[Turn] = deque()
+        self._cost_s: dict[tuple[int, str], float] = {}
+        self._next_s = {"detail": now_s, "chore": now_s, "search": now_s}
+        self._present: list[Target] = []
+        #: What a healthy round of the vital queries costs, and its longest exchange.
+        self.round_s = self.turn_s = 0.0
+
+    def next_turn(self, now_s: float) -> Turn | float:
+        """What to ask now, or the time until which there is nothing to ask."""
+        self._now_s = now_s
+        if not self._queue and self.starting:
+            self._queue.extend(next(self._first_round))
+        if not self._queue:
+            self._queue.extend(self._choose(now_s))
+        if self._queue:
+            return self._queue.popleft()
+        return min((target.visited_s for target in self._present), default=now_s) + SHORTEST_ROUND_S
+
+    def hurry(self, address: int) -> None:
+        """A limit was cut on a summary: fetch the details that name the cell."""
+        target = self._targets.get(address)
+        if target and not self.starting:
+            self._queue.extend(Turn(target, query, "detail") for query in target.plan.detail)
+
+    def record(
+        self, turn: Turn, outcome: Outcome, started_s: float, now_s: float, heard: Iterable[int] = ()
+    ) -> None:
+        """`heard` are the addresses that the reply described."""
+        target, name = turn.target, turn.query.name
+        target.asked_s[name] = started_s
+        before = (target.present, target.plan)
+        if outcome == "answered":
+            self._answered(turn, now_s - started_s)
+            for address in heard:
+                if address != target.address and address in self._targets:
+                    self._targets[address].covered_s = now_s
+        else:
+            self._failed(turn, outcome)
+        if turn.purpose == "chore":
+            self._next_s["chore"] = started_s + (now_s - started_s) / MAX_CHORE_DUTY
+        elif turn.purpose == "search" and outcome != "answered" and not self.starting:
+            self._next_s["search"] = started_s + (now_s - started_s) / MAX_SEARCH_DUTY
+        if before != (target.present, target.plan) or turn.query == target.plan.vital[-1]:
+            self._take_stock(now_s)
+
+    def _answered(self, turn: Turn, cost_s: float) -> None:
+        target, name = turn.target, turn.query.name
+        if target.misses >= MISSES_TO_BE_ABSENT:  # it may be another pack by now
+            target.answered.clear()
+            target.failures.clear()
+        target.expected = True
+        target.misses = target.failures[name] = 0
+        target.answered.add(name)
+        self._cost_s[target.address, name] = min(cost_s, 1.1 * self._cost_s.get((target.address, name), inf))
+        if name not in target.works:
+            asked = {query.name for query in target.plan.vital}
+            target.assume(target.works | {name})
+            if turn.purpose in ("visit", "search"):
+                unlocked = (query for query in target.plan.vital if query.name not in asked)
+                self._queue.extend(Turn(target, query, "visit") for query in unlocked)
+
+    def _failed(self, turn: Turn, outcome: Outcome) -> None:
+        target, name = turn.target, turn.query.name
+        target.failures[name] += FAILURES_TO_GIVE_UP if outcome == "refused" else 1
+        if name in target.works and (
+            name not in target.answered or target.failures[name] >= FAILURES_TO_GIVE_UP
+        ):
+            target.assume(target.works - {name})
+        if turn.purpose in ("detail", "chore"):
+            if turn.purpose == "detail" and target.failures[name] == 1:
+                self._queue.appendleft(turn)
+            return
+        target.misses += 1
+        if not target.present:
+            self._queue = deque(queued for queued in self._queue if queued.target is not target)
+        elif target.failures[name] == 1:
+            self._queue.appendleft(turn)
+
+    def _is_covered(self, target: Target, now_s: float) -> bool:
+        group = self._targets.get(-1 if self._group_address is None else self._group_address)
+        return group is not None and group.present and now_s - target.covered_s < COVERED_FOR_S
+
+    def _take_stock(self, now_s: float) -> None:
+        self._present = [t for t in self._targets.values() if t.present and not self._is_covered(t, now_s)]
+        costs_s = [self._cost(target, query) for target in self._present for query in target.plan.vital]
+        if costs_s:
+            self.round_s, self.turn_s = sum(costs_s), max(costs_s)
+
+    def _cost(self, target: Target, query: Query) -> float:
+        return self._cost_s.get((target.address, query.name), 0.0)
+
+    def _visit(self, target: Target, *, patient: bool = True) -> list[Turn]:
+        target.visited_s = self._now_s
+        first, *rest = target.plan.vital
+        opening = Turn(target, first, "visit" if target.present else "search", patient)
+        return [opening, *(Turn(target, query, "visit") for query in rest)]
+
+    def _walk_first_round(self) -> Iterator[list[Turn]]:
+        """Every address once, again and again until somebody answers."""
+        while not self._present:
+            self._started_s = self._now_s
+            like: Target | None = None
+            for target in self._targets.values():
+                if self._is_covered(target, self._now_s):
+                    continue
+                if like and not target.answered:
+                    target.assume(like.works)  # the packs of one stack are usually alike
+                patient = (target.expected and self._has_time) or self.rounds_ended % 2 == 1
+                yield self._visit(target, patient=patient)
+                if not target.present and target.expected and self._has_time and like:
+                    yield self._visit(target)
+                if target.present and not like and target.plan.shortcut:
+                    yield [Turn(target, target.plan.shortcut, "chore")]
+                if target.present and target.address != self._group_address:
+                    like = target
+            self.rounds_ended += not self._present
+        for target in self._present:
+            for query in target.plan.detail:
+                if self._has_time and query.name not in target.answered:
+                    yield [Turn(target, query, "detail")]
+        self.rounds_ended += 1
+        self.starting = False
+        yield []
+
+    @property
+    def _has_time(self) -> bool:
+        return self._now_s - self._started_s < PATIENT_START_S
+
+    def _choose(self, now_s: float) -> list[Turn]:
+        oldest = min(self._present, key=lambda target: target.visited_s, default=None)
+        if self._focus_is_due(now_s) and self.focus is not None:
+            return self._visit(self._targets[self.focus])
+        if turns := self._detail(now_s) or self._search(now_s) or self._chore(now_s):
+            return turns
+        return self._visit(oldest) if oldest and now_s - oldest.visited_s >= SHORTEST_ROUND_S else []
+
+    def _focus_is_due(self, now_s: float) -> bool:
+        """Would one more turn for somebody else keep the focus waiting too long?"""
+        focus = self._targets.get(-1 if self.focus is None else self.focus)
+        if len(self._present) < 5 or focus not in self._present or focus is None:
+            return False
+        ahead_s = self.round_s / len(self._present)
+        if self._rotation and now_s >= self._next_s["detail"]:
+            ahead_s = self._cost(self._rotation[0].target, self._rotation[0].query)
+        return now_s + ahead_s - focus.visited_s > FOCUS_SHARE_OF_ROUND * self.round_s
+
+    def _detail(self, now_s: float) -> list[Turn]:
+        if now_s < self._next_s["detail"]:
+            return []
+        if not self._rotation:
+            self._rotation.extend(Turn(t, query, "detail") for t in self._present for query in t.plan.detail)
+            spare = [Turn(t, query, "detail") for t in self._present for query in t.plan.occasional]
+            spare.sort(key=lambda turn: turn.target.asked_s.get(turn.query.name, -inf))
+            self._rotation.extend(spare[:1])
+        turn = self._rotation.popleft() if self._rotation else None
+        cost_s = self._cost(turn.target, turn.query) if turn else 0.0
+        slot_s = max(DETAIL_SLOT_S, cost_s / MAX_DETAIL_DUTY) if turn and turn.target.plan.detail else 5.0
+        self._next_s["detail"] = max(self._next_s["detail"] + slot_s, now_s + slot_s / 2)
+        return [turn] if turn and turn.target.present else []
+
+    def _search(self, now_s: float) -> list[Turn]:
+        """A pack that has just missed is tried again soon; long-absent ones share a small budget."""
+        may_search = now_s >= self._next_s["search"] or not self._present
+        candidates = [
+            target
+            for target in self._targets.values()
+            if not target.present
+            and now_s >= target.search_due_s
+            and (may_search or (target.answered and target.misses < MISSES_TO_BE_ABSENT))
+            and not self._is_covered(target, now_s)
+        ]
+        if not candidates:
+            return []
+        target = min(candidates, key=lambda target: target.search_due_s)
+        return self._visit(target, patient=target.misses % 4 == 3)
+
+    def _chore(self, now_s: float) -> list[Turn]:
+        if now_s < self._next_s["chore"]:
+            return []
+        chores = [Turn(target, query, "chore") for target in self._present for query in target.chores(now_s)]
+        if not chores:
+            self._next_s["chore"] = now_s + 2.0
+            return []
+        return [min(chores, key=lambda turn: turn.target.failures[turn.query.name])]

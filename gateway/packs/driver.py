@@ -1,0 +1,109 @@
+"""What the bus needs from a pack protocol."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence, Set
+from typing import ClassVar, Literal, NamedTuple, Protocol
+
+from gateway.model import Reading
+
+Mode = Literal["auto", "poll", "master", "listen"]
+ErrorKind = Literal[
+    "malformed", "truncated", "length", "checksum", "no-frame",
+    "echo", "return-code", "mismatch", "implausible"
+]  # fmt: skip
+
+
+class FrameError(Exception):
+    """The only error that a decoder raises. A `mismatch` is a sound frame that answers something else."""
+
+    def __init__(self, kind: ErrorKind, detail: str) -> None:
+        super().__init__(f"{kind}: {detail}")
+        self.kind = kind
+
+
+class RefusalError(FrameError):
+    """The pack answered with an error code. `final` means that asking again will not help."""
+
+    def __init__(self, detail: str, *, final: bool) -> None:
+        super().__init__("return-code", detail)
+        self.final = final
+
+
+class Splitter(Protocol):
+    def feed(self, data: bytes) -> list[bytes]:
+        """The frames that `data` completes. Bytes between frames are dropped."""
+
+    def clear(self) -> None: ...
+
+
+class Query(NamedTuple):
+    name: str  # the same at every address
+    request: bytes
+
+
+class Plan(NamedTuple):
+    """What to ask one address, by urgency."""
+
+    vital: tuple[Query, ...]  # all that the limits need; asked at every visit
+    detail: tuple[Query, ...] = ()  # wanted every ten seconds
+    occasional: tuple[Query, ...] = ()  # repeated as bus time allows
+    once: tuple[Query, ...] = ()  # until answered
+    shortcut: Query | None = None  # would make `vital` cheaper, if the pack turns out to know it
+
+
+class Wiring(NamedTuple):
+    """What the settings say about one bus."""
+
+    baud: int | None = None
+    mode: Mode = "auto"
+    cells: int | None = None
+    current_scale: float = 1.0
+
+
+class Driver(ABC):
+    """One instance serves one bus, and may remember what its replies have shown."""
+
+    name: ClassVar[str]
+    baud_rates: ClassVar[tuple[int, ...]]  # the usual one first
+    addresses: ClassVar[Sequence[int]]  # searched when none are configured
+    max_address: ClassVar[int]
+    #: What to tell an installer who has no replies, and one who has a master on the line.
+    silence_advice: ClassVar[str]
+    master_advice: ClassVar[str]
+    #: The address of a master whose own values never cross the line that it polls.
+    hidden_master: ClassVar[int | None] = None
+    timeout_s = 0.5  # until the first byte of a reply
+    gap_s = 0.025
+    #: An address that answers for several packs, where this wiring may have one.
+    group_address: int | None = None
+
+    def __init__(self, wiring: Wiring | None = None) -> None:
+        self.wiring = wiring or Wiring()
+
+    @abstractmethod
+    def splitter(self) -> Splitter: ...
+
+    @abstractmethod
+    def plan(self, address: int, works: Set[str]) -> Plan:
+        """`works` names the queries that get answers. While it is empty the make is unconfirmed,
+        and the plan must hold nothing that another make takes for a write."""
+
+    @abstractmethod
+    def decode(self, request: bytes, reply: bytes) -> list[Reading]:
+        """One reading for each pack in the reply, or FrameError."""
+
+    @abstractmethod
+    def is_request(self, frame: bytes) -> bool: ...
+
+    @abstractmethod
+    def overhear(self, frame: bytes) -> list[Reading]:
+        """Readings from the next frame of somebody else's traffic, or FrameError."""
+
+    @staticmethod
+    @abstractmethod
+    def from_text(text: str) -> bytes:
+        """A frame from the way people write it down, or FrameError."""
+
+    @staticmethod
+    @abstractmethod
+    def to_text(frame: bytes) -> str: ...
