@@ -1,0 +1,151 @@
+"""Readings in, one Snapshot out. Safety is applied here, after every driver and before every dialect."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from math import inf
+
+from gateway.control.energy import EnergyMeter
+from gateway.control.force_charge import ForceChargeLatch
+from gateway.control.pack import Pack, lowest
+from gateway.control.profile import Watch
+from gateway.control.roster import Roster
+from gateway.control.settings import Policy
+from gateway.control.shares import Shares
+from gateway.control.totals import totals
+from gateway.model import Direction, Limit, Limits, Reading, Reason, Snapshot, Source, Totals
+
+CHARGE, DISCHARGE = Direction.CHARGE, Direction.DISCHARGE
+RISE_S = 8.0  # from zero to full
+# How much of each quantity counts as equally near a stop; negative where the stop lies below.
+_NEARNESS = {Watch.HIGHEST_CELL_MV: 100, Watch.LOWEST_CELL_MV: -100}
+_NEARNESS |= {Watch.HOTTEST_CELL_C: 5, Watch.COLDEST_CELL_C: -5}
+
+
+class Controller:
+    """`take` costs the same however large the stack; `step` is called each second and on each cut."""
+
+    def __init__(self, policy: Policy, expected: Iterable[str] = ()) -> None:
+        self.policy = policy
+        self.roster = Roster(policy, expected)
+        #: Set once a first round has ended with a valid reading. Until then there are no limits.
+        self.ready = False
+        self._shares = Shares()
+        self._force_charge = ForceChargeLatch(policy.profile.force_charge)
+        self._energy = EnergyMeter()
+        self._stops = {watch: at for watch in _NEARNESS if (at := policy.profile.stop(watch)) is not None}
+        self._last: Snapshot | None = None
+        self._grace_a = 0.0
+        self._stale_since_s = inf
+
+    def take(self, pack_id: str, reading: Reading, source: Source, now_s: float) -> bool:
+        """Returns whether the reading may have cut a limit, so that `step` should not wait."""
+        pack = self.roster.take(pack_id, reading, source, now_s)
+        if pack is None:
+            return False
+        if reading.current_a is not None:
+            self._shares.sample(pack.id, reading.current_a)
+        return pack.assess()
+
+    def step(self, now_s: float) -> Snapshot:
+        roster, last = self.roster, self._last
+        roster.refresh(now_s)
+        missing = roster.missing() if self.ready else []
+        elapsed_s = now_s - last.at_s if last else 0.0
+        stack, limits = (last.totals, last.limits) if last else (None, None)
+        fresh = self.ready and bool(roster.online)
+        if fresh:
+            self._stale_since_s = inf
+            stack = totals(roster.online, roster.soc_pct(now_s), whole=not missing)
+            limits = self._limits(stack, limits, elapsed_s, now_s)
+            self._energy.add(
+                stack.voltage_v * stack.current_a, min(elapsed_s, roster.online[0].stale_after_s)
+            )
+            if not last or roster.heard_s >= last.at_s:
+                self._grace_a = limits.discharge_a.value
+        elif stack and limits:
+            self._stale_since_s = min(self._stale_since_s, now_s)
+            stack = replace(stack, current_a=0.0, warnings=frozenset(), protections=frozenset())
+            limits = self._fail_safe(limits, now_s)
+        self._last = Snapshot(
+            at_s=now_s,
+            fresh=fresh,
+            stale_for_s=max(0.0, now_s - self._stale_since_s),
+            totals=stack,
+            limits=limits,
+            packs=roster.states(),
+            packs_online=sum(pack.units for pack in roster.online),
+            packs_missing=max(len(missing), self.ready and not fresh),
+            energy_charged_kwh=self._energy.charged_kwh,
+            energy_discharged_kwh=self._energy.discharged_kwh,
+            notices=(*missing, *roster.notices(now_s)),
+        )
+        return self._last
+
+    def parting(self, now_s: float) -> Snapshot:
+        """The last word before the gateway stops: no charging with nobody watching."""
+        snapshot = self.step(now_s)
+        if snapshot.limits is None:
+            return snapshot
+        stop = Limit(0.0, Reason("stopping", "the gateway is shutting down"))
+        keeps_discharge = snapshot.fresh and not self.policy.failsafe.stop_discharge_on_exit
+        discharge = snapshot.limits.discharge_a if keeps_discharge else stop
+        limits = replace(
+            snapshot.limits,
+            charge_a=stop,
+            discharge_a=discharge,
+            force_charge=False,
+            full_charge_request=False,
+        )
+        return replace(snapshot, limits=limits)
+
+    def nearest_a_limit(self) -> dict[str, int]:
+        """By bus, the address of the pack that deserves the most turns."""
+        ranked = sorted(self.roster.online, key=self._headroom, reverse=True)
+        return {pack.source.bus: pack.reading.address for pack in ranked}
+
+    def _headroom(self, pack: Pack) -> float:
+        values = pack.values
+        return min((at - (values[watch] or 0.0)) / _NEARNESS[watch] for watch, at in self._stops.items())
+
+    def _limits(self, stack: Totals, before: Limits | None, elapsed_s: float, now_s: float) -> Limits:
+        policy, online = self.policy, self.roster.online
+        self._shares.learn(online, now_s)
+        for each in self.roster.lost.values():
+            each.follow(online, None)
+        lost = [each.pack for each in self.roster.lost.values()]
+        currents: dict[Direction, Limit] = {}
+        for direction in Direction:
+            caps = [self._shares.stack_limit(direction, online, lost, now_s), policy.stack_a(direction)]
+            currents[direction] = lowest([cap for cap in caps if cap])
+            if before:
+                last = before.charge_a if direction is CHARGE else before.discharge_a
+                currents[direction] = self._rise(direction, last, currents[direction], elapsed_s)
+        floors, tops = zip(*(pack.window_v for pack in (*online, *lost)), strict=True)
+        may_buy = policy.force_charge and currents[CHARGE].value > 0
+        return Limits(
+            charge_a=currents[CHARGE],
+            discharge_a=currents[DISCHARGE],
+            charge_v=lowest([policy.charge_v, *tops]),
+            discharge_v=max([policy.discharge_v, *floors], key=lambda limit: limit.value),
+            soc_pct=stack.soc_pct,
+            force_charge=self._force_charge.wanted(online, None) and may_buy,
+            full_charge_request=may_buy and any(pack.reading.full_charge_request for pack in online),
+        )
+
+    def _rise(self, direction: Direction, last: Limit, target: Limit, elapsed_s: float) -> Limit:
+        """Down at once, up gently."""
+        if target.value <= last.value:
+            return target
+        full_a = sum(self.policy.pack_a(direction, p.capacity_ah).value * p.units for p in self.roster.online)
+        return Limit(min(target.value, last.value + full_a * elapsed_s / RISE_S), target.reason)
+
+    def _fail_safe(self, last: Limits, now_s: float) -> Limits:
+        """No current, and the voltages as they were: a low charge voltage makes inverters discharge."""
+        settings = self.policy.failsafe
+        discharge = stop = Limit(0.0, Reason("no data", "no pack is being read"))
+        if now_s - self._stale_since_s < settings.offgrid_grace_s and self._grace_a:
+            reason = Reason("off-grid grace", "no pack is being read; discharge goes on for a limited time")
+            discharge = Limit(min(self._grace_a, settings.offgrid_grace_current_a), reason)
+        return replace(
+            last, charge_a=stop, discharge_a=discharge, force_charge=False, full_charge_request=False
+        )

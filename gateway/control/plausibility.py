@@ -1,0 +1,69 @@
+"""A valid checksum is not a valid reading: what is impossible, and what to make of dead sensors."""
+
+from statistics import fmean
+
+from gateway.model import Reading
+
+CELL_MV = (500, 5000)
+TEMPERATURE_C = (-45.0, 125.0)  # an open sensor reads -50
+MAX_PACK_CURRENT_A = 500.0
+MAX_PACK_CAPACITY_AH = 2000.0
+VOLTAGE_TOLERANCE_V = 2.0  # between a pack's voltage and the sum of its cells
+
+
+def impossibility(reading: Reading) -> str | None:
+    """Why this reading cannot be true, if it cannot."""
+    cells, volts = reading.cell_voltages_mv, reading.voltage_v
+    lowest, highest = (min(cells), max(cells)) if cells else (reading.cell_min_mv, reading.cell_max_mv)
+    if lowest is not None and highest is not None and not CELL_MV[0] <= lowest <= highest <= CELL_MV[1]:
+        return "a cell voltage that no cell can have"
+    if volts is not None and (volts < 2 or (cells and abs(sum(cells) / 1000 - volts) > VOLTAGE_TOLERANCE_V)):
+        return "a pack voltage that is not the sum of its cells"
+    if reading.soc_pct is not None and reading.soc_pct > 100:
+        return "a state of charge above 100 %"
+    if abs(reading.current_a or 0) > MAX_PACK_CURRENT_A:
+        return "a current that no pack can carry"
+    if max(reading.full_ah or 0, reading.design_ah or 0) > MAX_PACK_CAPACITY_AH:
+        return "a capacity that no pack has"
+    return None
+
+
+def is_live(temperature_c: float | None) -> bool:
+    return temperature_c is not None and TEMPERATURE_C[0] < temperature_c < TEMPERATURE_C[1]
+
+
+def implied_cells(volts: float, lowest_mv: int, highest_mv: int, expected: int) -> int:
+    """The cell count that a summary's voltages allow, `expected` if they allow that."""
+    slack_v = VOLTAGE_TOLERANCE_V
+    if expected * lowest_mv / 1000 - slack_v <= volts <= expected * highest_mv / 1000 + slack_v:
+        return expected
+    return round(2000 * volts / (lowest_mv + highest_mv))
+
+
+class Sensors:
+    """A set of temperature sensors in which a dead one is taken to move with the live ones.
+
+    Merely dropping it would lift the limit that it had caused.
+    """
+
+    def __init__(self) -> None:
+        self._offsets_c: dict[int, float] = {}
+        self._last_c: dict[int, float] = {}
+        self.values_c: dict[int, float] = {}  # by sensor number, from 1
+        self.any_dead = False
+
+    def update(self, temperatures_c: tuple[float, ...]) -> None:
+        live = {number: value for number, value in enumerate(temperatures_c, 1) if is_live(value)}
+        self.any_dead = len(live) < len(temperatures_c)
+        if not self.any_dead or not live:
+            self.values_c = live
+            self._last_c, self._offsets_c = live or self._last_c, {}
+            return
+        then_c = fmean([self._last_c.get(number, value) for number, value in live.items()])
+        self._offsets_c = {
+            number: self._offsets_c.get(number, value - then_c)
+            for number, value in self._last_c.items()
+            if number not in live
+        }
+        mean_c = fmean(live.values())
+        self._last_c = self.values_c = live | {n: mean_c + offset for n, offset in self._offsets_c.items()}

@@ -1,0 +1,111 @@
+"""The [stack], [charging] and [failsafe] settings, and the policy that they make with a profile."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+from pydantic import Field, PositiveFloat, field_validator
+
+from gateway.control.profile import Profile
+from gateway.model import Direction, Limit, Reason
+from gateway.section import Section, one_of
+
+
+class StackSettings(Section):
+    profile: str
+    charge_current_a: PositiveFloat | None = None
+    discharge_current_a: PositiveFloat | None = None
+    max_charge_current_a: PositiveFloat | None = None
+    max_discharge_current_a: PositiveFloat | None = None
+    charge_voltage_v: PositiveFloat | None = None
+    float_voltage_v: PositiveFloat | None = None
+    discharge_voltage_v: PositiveFloat | None = None
+    capacity_ah: Annotated[float, Field(ge=5, le=2000)] | None = None
+    stale_after_s: Annotated[float, Field(ge=1, le=120)] = 10.0
+
+
+class ChargingSettings(Section):
+    mode: Literal["table"] = "table"
+    force_charge: bool | None = None  # left out: as the profile says
+
+    @field_validator("mode", mode="before")
+    @classmethod
+    def _known_mode(cls, name: object) -> str:
+        return one_of(name, ("table",))
+
+
+class FailsafeSettings(Section):
+    offgrid_grace_s: Annotated[float, Field(ge=0, le=3600)] = 0.0
+    offgrid_grace_current_a: PositiveFloat = 20.0
+    stop_discharge_on_exit: bool = False
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A profile with the user's settings laid over it."""
+
+    profile: Profile
+    stack: StackSettings
+    charging: ChargingSettings = field(default_factory=ChargingSettings)
+    failsafe: FailsafeSettings = field(default_factory=FailsafeSettings)
+
+    @property
+    def charge_v(self) -> Limit:
+        return _chosen(self.stack.charge_voltage_v, self.profile.voltage.charge_v, "charge voltage")
+
+    @property
+    def float_v(self) -> Limit:
+        default_v = min(self.profile.voltage.float_v, self.charge_v.value)
+        return _chosen(self.stack.float_voltage_v, default_v, "float voltage")
+
+    @property
+    def discharge_v(self) -> Limit:
+        return _chosen(self.stack.discharge_voltage_v, self.profile.voltage.discharge_v, "discharge voltage")
+
+    @property
+    def force_charge(self) -> bool:
+        chosen = self.charging.force_charge
+        return self.profile.force_charge.by_default if chosen is None else chosen
+
+    def capacity_ah(self, reported_ah: float | None) -> float | None:
+        """The C of the table's rates."""
+        return self.stack.capacity_ah or self.profile.capacity_ah or reported_ah
+
+    def pack_a(self, direction: Direction, capacity_ah: float) -> Limit:
+        """One pack's limit while no row of the table is active."""
+        rated, charging = self.profile.current, direction is Direction.CHARGE
+        setting_a = self.stack.charge_current_a if charging else self.stack.discharge_current_a
+        default_a = min(rated.charge_a if charging else rated.discharge_a, rated.default_c * capacity_ah)
+        capped_a = setting_a and min(setting_a, rated.max_c * capacity_ah)
+        return _chosen(capped_a, default_a, f"{direction} current per pack")
+
+    def stack_a(self, direction: Direction) -> Limit | None:
+        stack, charging = self.stack, direction is Direction.CHARGE
+        cap_a = stack.max_charge_current_a if charging else stack.max_discharge_current_a
+        return None if cap_a is None else Limit(cap_a, Reason("setting", f"max_{direction}_current_a"))
+
+    def faults(self) -> Iterator[str]:
+        """Settings that go beyond the profile, or contradict each other."""
+        amperes, volts = self.profile.current, self.profile.voltage
+        bounds = {
+            "charge_current_a": (0.0, amperes.max_charge_a, "A per pack"),
+            "discharge_current_a": (0.0, amperes.max_discharge_a, "A per pack"),
+            "charge_voltage_v": (volts.activation_v, volts.max_charge_v, "V"),
+            "float_voltage_v": (volts.activation_v, min(self.charge_v.value, volts.max_charge_v), "V"),
+            "discharge_voltage_v": (volts.min_discharge_v, round(self.float_v.value - 1, 2), "V"),
+        }
+        for key, (lowest, highest, unit) in bounds.items():
+            value = getattr(self.stack, key)
+            if value is not None and not lowest <= value <= highest:
+                yield (
+                    f"stack.{key}: {value:g} is outside what {self.profile.title} allows here; "
+                    f"use {lowest:g} to {highest:g} {unit}"
+                )
+
+
+def _chosen(setting: float | None, default: float, what: str) -> Limit:
+    return (
+        Limit(default, Reason("profile", what))
+        if setting is None
+        else Limit(setting, Reason("setting", what))
+    )
