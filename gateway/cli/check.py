@@ -1,0 +1,62 @@
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+
+from gateway.cli._common import config_option, load_config
+from gateway.config import Config
+from gateway.control.table import latch
+from gateway.model import Direction
+
+EXAMPLE_CAPACITY_AH = 100.0
+
+
+@click.command()
+@config_option
+def check(config_path: Path) -> None:
+    """Validate a configuration and show its limits. Opens no device."""
+    config = load_config(config_path)
+    click.echo("\n".join([f"{config_path} is valid.", "", *_summary(config), "", *_table(config)]))
+
+
+def _summary(config: Config) -> Iterator[str]:
+    policy, settings = config.policy, config.settings
+    capacity_ah = policy.capacity_ah(None)
+    size = (
+        f"{capacity_ah:g} Ah"
+        if capacity_ah
+        else f"capacity as reported (shown for {EXAMPLE_CAPACITY_AH:g} Ah)"
+    )
+    yield f"Profile     {policy.profile.title}: {policy.profile.cells} cells, {size}"
+    for bus in settings.bus:
+        driver = config.driver(bus)
+        packs = f"addresses {', '.join(map(str, bus.addresses))}" if bus.addresses else "packs found at start"
+        yield f"Bus         {bus.port}: {driver.name}, {driver.wiring.baud} baud, mode {bus.mode}, {packs}"
+    inverter = settings.inverter
+    yield f"Inverter    {f'{inverter.dialect} on {inverter.channel}' if inverter else 'none: a monitor'}"
+    yield f"MQTT        {f'{settings.mqtt.host}:{settings.mqtt.port}' if settings.mqtt else 'off'}"
+    yield f"Charging    mode {policy.charging.mode}, force charge {'on' if policy.force_charge else 'off'}"
+    yield (
+        f"Voltage     charge {policy.charge_v.value:.1f} V, float {policy.float_v.value:.1f} V, "
+        f"discharge {policy.discharge_v.value:.1f} V"
+    )
+    for direction in Direction:
+        pack_a = policy.pack_a(direction, capacity_ah or EXAMPLE_CAPACITY_AH).value
+        cap = policy.stack_a(direction)
+        yield f"{direction.title():<11} {pack_a:g} A per pack" + (
+            f", {cap.value:g} A for the stack" if cap else ""
+        )
+
+
+def _table(config: Config) -> Iterator[str]:
+    policy = config.policy
+    capacity_ah = policy.capacity_ah(None) or EXAMPLE_CAPACITY_AH
+    yield f"{'Row':<13} {'Charge':>7} {'Discharge':>9}  When (amperes per pack; the lowest active row wins)"
+    for row in map(latch, policy.profile.rows):
+        charge, discharge = (
+            f"{min(row.rate_c[d] * capacity_ah, policy.pack_a(d, capacity_ah).value):.1f}"
+            if d in row.rate_c
+            else ""
+            for d in Direction
+        )
+        yield f"{row.name:<13} {charge:>7} {discharge:>9}  {row.text}"

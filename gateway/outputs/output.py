@@ -1,0 +1,24 @@
+"""What the service needs from an output."""
+
+from collections.abc import Sequence
+
+from gateway.model import Event, Exchange, Notice, Snapshot
+
+
+class Output:
+    """Every method is called on the control loop and must return at once; slow work belongs in a thread."""
+
+    #: What the owner should know about this output's own health.
+    notices: tuple[Notice, ...] = ()
+
+    def start(self) -> None:
+        pass
+
+    def publish(self, snapshot: Snapshot, events: Sequence[Event]) -> None:
+        """Each second, and at once when a limit is cut."""
+
+    def record(self, exchange: Exchange) -> None:
+        """Each reply from the packs."""
+
+    def stop(self) -> None:
+        """Called once, off the loop. May take up to half a second."""

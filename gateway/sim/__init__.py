@@ -1,0 +1,1 @@
+"""Cells, BMS, bus and inverter, simulated. The daemon never imports this package."""

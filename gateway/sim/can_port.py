@@ -1,0 +1,47 @@
+"""The inverter's end of the CAN bus, as an slcan adapter on a pty."""
+
+import struct
+import time
+from collections import deque
+from typing import NamedTuple
+
+from gateway.sim.port import Pty
+
+
+class HeardFrame(NamedTuple):
+    at_s: float
+    id: int
+    data: bytes
+
+
+class Told(NamedTuple):
+    """What an inverter reads in frame 0x351."""
+
+    charge_v: float
+    charge_a: float
+    discharge_a: float
+    discharge_v: float
+
+
+class CanPort(Pty):
+    def __init__(self) -> None:
+        super().__init__()
+        self.frames: deque[HeardFrame] = deque(maxlen=20_000)
+        self.latest: dict[int, bytes] = {}
+        self._pending = b""
+
+    @property
+    def told(self) -> Told | None:
+        data = self.latest.get(0x351)
+        return Told(*(tenths / 10 for tenths in struct.unpack("<HhhH", data))) if data else None
+
+    def send(self, can_id: int, data: bytes) -> None:
+        self.write(b"t%03X%d%s\r" % (can_id, len(data), data.hex().upper().encode()))
+
+    def _received(self, data: bytes) -> None:
+        *lines, self._pending = (self._pending + data).split(b"\r")
+        for line in lines:
+            if line.startswith(b"t"):
+                frame = HeardFrame(time.monotonic(), int(line[1:4], 16), bytes.fromhex(line[5:].decode()))
+                self.frames.append(frame)
+                self.latest[frame.id] = frame.data

@@ -1,0 +1,168 @@
+"""Old data is no data, and a valid checksum is not a valid reading."""
+
+import pytest
+
+from gateway.model import Alarm, Reading, Source
+from tests.support.bench import Bench, cells
+
+
+def codes(snapshot):
+    return [notice.code for notice in snapshot.notices]
+
+
+def test_there_are_no_limits_before_a_round_has_ended():
+    bench = Bench(2)
+    bench.controller.ready = False
+    assert bench.run(3).limits is None
+
+
+def test_a_lost_pack_takes_its_share_along_and_the_soc_does_not_jump():
+    bench = Bench(2)
+    bench.set(1, soc_pct=80)
+    bench.run()
+    del bench.packs[1]
+    assert bench.currents(10) == (100, 100)
+    snapshot = bench.run()
+    assert (snapshot.limits.charge_a.value, snapshot.packs_missing, codes(snapshot)) == (50, 1, ["pack_lost"])
+    assert snapshot.totals.soc_pct == pytest.approx(65, abs=0.1)
+    assert [pack.online for pack in snapshot.packs] == [True, False]
+    bench.set(1)
+    assert bench.currents() == (100, 100)
+
+
+def test_what_a_lost_pack_forbade_stays_forbidden_until_the_others_show_it_has_passed():
+    bench = Bench(3)
+    for address, celsius in enumerate((-2.0, 14.0, 14.0)):
+        bench.set(address, cell_temperatures_c=(celsius,) * 4)
+    bench.run()
+    del bench.packs[0]
+    assert bench.currents(600)[0] == 0
+    assert "when last heard (pack 0" in str(bench.run().limits.charge_a.reason)
+    for warmer_c, charge_a in ((18.0, 0), (19.0, 30), (28.0, 100)):
+        bench.set(1, cell_temperatures_c=(warmer_c,) * 4)
+        bench.set(2, cell_temperatures_c=(warmer_c,) * 4)
+        assert bench.currents()[0] == charge_a
+
+
+def test_a_lost_full_pack_stops_the_charge_until_the_stack_has_been_used():
+    bench = Bench(2)
+    bench.set(0, cell_voltages_mv=cells(3620), soc_pct=99)
+    bench.set(1, soc_pct=95)
+    bench.run()
+    del bench.packs[0]
+    assert bench.currents(60) == (0, 50)
+    bench.set(1, soc_pct=90)
+    assert bench.currents() == (50, 50)
+
+
+def test_losing_the_pack_that_carried_most_raises_nothing():
+    bench = Bench(3)
+    for address, current_a in enumerate((30, 10, 10)):
+        bench.set(address, current_a=current_a)
+    before_a = bench.currents()[0]
+    del bench.packs[0]
+    assert max(bench.currents(1)[0] for _ in range(60)) <= before_a < 100
+
+
+def test_with_nothing_heard_both_currents_are_zero_and_the_voltages_stay():
+    bench = Bench(2)
+    bench.set(0, current_a=20)
+    before = bench.run()
+    bench.packs.clear()
+    after = bench.run(11)
+    assert (after.fresh, after.limits.charge_a.value, after.limits.discharge_a.value) == (False, 0, 0)
+    assert (after.limits.charge_v, after.limits.soc_pct) == (before.limits.charge_v, before.limits.soc_pct)
+    assert (after.totals.voltage_v, after.totals.current_a) == (before.totals.voltage_v, 0)
+
+
+def test_a_slow_bus_gives_a_pack_three_rounds_but_not_a_silent_bus():
+    bench, slow = Bench(2), Source(round_s=12, turn_s=0.4)
+
+    def online_after(seconds, *addresses):
+        for _ in range(seconds):
+            bench.now_s += 1
+            for address in addresses:
+                bench.controller.take(str(address), bench.packs[address], slow, bench.now_s)
+        return bench.controller.step(bench.now_s).packs_online
+
+    assert [online_after(1, 0, 1), online_after(36, 0), online_after(1, 0), online_after(11)] == [2, 2, 1, 0]
+
+
+def test_off_grid_grace_keeps_a_reduced_discharge_for_a_limited_time():
+    bench = Bench(4, failsafe={"offgrid_grace_s": 60, "offgrid_grace_current_a": 30})
+    bench.run()
+    bench.packs.clear()
+    assert bench.currents(11) == bench.currents(59) == (0, 30)
+    assert bench.currents(1) == (0, 0)
+
+
+def test_off_grid_grace_never_lifts_a_stop():
+    bench = Bench(1, failsafe={"offgrid_grace_s": 60})
+    bench.set(0, soc_pct=9)
+    bench.run()
+    bench.packs.clear()
+    assert bench.currents(11) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    "impossible",
+    [
+        {"cell_voltages_mv": cells(0)},
+        {"cell_voltages_mv": cells(65535)},
+        {"voltage_v": 30.0},
+        {"soc_pct": 300.0},
+    ],
+)
+def test_an_impossible_reading_is_rejected_and_raises_nothing(impossible):
+    bench = Bench(2)
+    bench.set(0, cell_voltages_mv=cells(3610))
+    bench.run()
+    bench.set(0, **impossible)
+    assert {bench.currents(1)[0] for _ in range(30)} == {0}
+    assert codes(bench.run()) == ["pack_lost", "impossible_reading"]
+
+
+def test_one_dead_sensor_is_a_warning_and_none_left_stops_the_charge():
+    bench = Bench(2)
+    bench.set(0, cell_temperatures_c=(22, -50, 22, 22), protections=frozenset({Alarm.HARDWARE_FAULT}))
+    assert (bench.currents(), codes(bench.run())) == ((100, 100), ["dead_sensor"])
+    bench.set(0, cell_temperatures_c=(-50,) * 4)
+    assert bench.currents() == (0, 100)
+
+
+def test_a_sensor_that_dies_cold_does_not_lift_its_limit():
+    bench = Bench(1)
+    for temperatures_c, charge_a in (
+        ((-1, 15, 15), 0),
+        ((-50, 15, 15), 0),
+        ((-50, 18, 18), 0),
+        ((-50, 29, 29), 50),
+    ):
+        bench.set(0, cell_temperatures_c=temperatures_c)
+        assert bench.currents()[0] == charge_a
+
+
+def test_a_cell_count_that_contradicts_the_profile_allows_no_current():
+    bench = Bench(2)
+    bench.set(1, cells=15)
+    assert bench.currents() == (0, 0)
+    assert (
+        str(bench.run().limits.charge_a.reason) == "cell count: 15 cells, but the profile is for 16 (pack 1)"
+    )
+
+
+def test_a_summary_alone_shows_a_wrong_cell_count():
+    bench = Bench(0)
+    bench.packs[1] = Reading(
+        1, 49.5, 0.0, 50.0, cell_max_mv=3305, cell_min_mv=3295, protections=frozenset()
+    )._replace(cell_max_temperature_c=20.0, cell_min_temperature_c=20.0)
+    assert bench.run().limits.discharge_a.reason.rule == "cell count"
+
+
+def test_stale_alarms_are_not_no_alarms():
+    bench = Bench(1)
+    bench.run()
+    bench.set(0, warnings=None, protections=None, charge_enabled=None, discharge_enabled=None)
+    snapshot = bench.run(12)
+    assert (snapshot.limits.charge_a.value, snapshot.packs[0].reading.protections) == (20, None)
+    assert codes(snapshot) == ["alarms_unreadable"]
