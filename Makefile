@@ -8,7 +8,7 @@ demo: .venv/demo.stamp
 	$(BIN)/packgate demo $(ARGS)
 
 test: .venv/dev.stamp
-	$(BIN)/pytest -n 6 $(ARGS)
+	$(BIN)/pytest -n 8 --dist worksteal $(ARGS)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check $(LINTED)

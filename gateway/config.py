@@ -12,7 +12,10 @@ from gateway.bus.settings import BusSettings
 from gateway.control.profile import Profile, extended
 from gateway.control.settings import ChargingSettings, FailsafeSettings, Policy, StackSettings
 from gateway.inverter.settings import InverterSettings
-from gateway.outputs.settings import MqttSettings
+from gateway.outputs.blackbox.settings import BlackboxSettings
+from gateway.outputs.modbus.settings import ModbusSettings
+from gateway.outputs.mqtt.settings import MqttSettings
+from gateway.outputs.web.settings import WebSettings
 from gateway.packs import PROTOCOLS, driver_class
 from gateway.packs.driver import Driver, Wiring
 from gateway.section import ConfigError, Section
@@ -28,6 +31,9 @@ class Settings(Section):
     failsafe: FailsafeSettings = FailsafeSettings()
     inverter: InverterSettings | None = None
     mqtt: MqttSettings | None = None
+    web: WebSettings | None = None
+    modbus: ModbusSettings | None = None
+    blackbox: BlackboxSettings = BlackboxSettings()
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,11 @@ def load(path: Path) -> Config:
     settings = _validated(Settings, _read(path))
     profile = _profile(settings.stack.profile, path.parent)
     config = Config(settings, Policy(profile, settings.stack, settings.charging, settings.failsafe))
-    if faults := [*config.policy.faults(), *_bus_faults(config)]:
+    if faults := [
+        *config.policy.faults(),
+        *_bus_faults(config),
+        *(settings.inverter.faults(config.policy) if settings.inverter else ()),
+    ]:
         raise ConfigError(*faults)
     return config
 

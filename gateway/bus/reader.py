@@ -51,7 +51,7 @@ class BusReader:
         self._source = Source(label)
         self._heard_s = monotonic()
         self._slowest_latency_s: float | None = None
-        self._opened_before = False
+        self.tried_to_open = asyncio.Event()
         #: The address of the pack nearest a limit.
         self.focus: int | None = None
         #: Whether a first round has ended, or the bus has shown that there will be none for now.
@@ -78,11 +78,12 @@ class BusReader:
         while True:
             try:
                 async with open_line(self.settings.port, self._baud, self._driver.splitter()) as line:
-                    self._opened_before = True
+                    self.tried_to_open.set()
                     await self._read(line)
             except LineError as error:
-                if isinstance(error, PortInUseError) and not self._opened_before:
+                if isinstance(error, PortInUseError) and not self.tried_to_open.is_set():
                     raise PortInUseError(f"cannot open {self.settings.port}: {error}") from None
+                self.tried_to_open.set()
                 self._state = "closed"
                 self._report("port_unavailable", str(error))
                 self._settle(valid=False)

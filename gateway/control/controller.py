@@ -1,18 +1,20 @@
 """Readings in, one Snapshot out. Safety is applied here, after every driver and before every dialect."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from math import inf
 
 from gateway.control.energy import EnergyMeter
 from gateway.control.force_charge import ForceChargeLatch
+from gateway.control.memory import Memory
 from gateway.control.pack import Pack, lowest
 from gateway.control.profile import Watch
+from gateway.control.remote import Remote
 from gateway.control.roster import Roster
 from gateway.control.settings import Policy
 from gateway.control.shares import Shares
 from gateway.control.totals import totals
-from gateway.model import Direction, Limit, Limits, Reading, Reason, Snapshot, Source, Totals
+from gateway.model import Controls, Direction, Limit, Limits, Reading, Reason, Snapshot, Source, Totals
 
 CHARGE, DISCHARGE = Direction.CHARGE, Direction.DISCHARGE
 RISE_S = 8.0  # from zero to full
@@ -24,14 +26,16 @@ _NEARNESS |= {Watch.HOTTEST_CELL_C: 5, Watch.COLDEST_CELL_C: -5}
 class Controller:
     """`take` costs the same however large the stack; `step` is called each second and on each cut."""
 
-    def __init__(self, policy: Policy, expected: Iterable[str] = ()) -> None:
+    def __init__(self, policy: Policy, expected: Iterable[str] = (), memory: Memory | None = None) -> None:
+        memory = memory or Memory()
         self.policy = policy
         self.roster = Roster(policy, expected)
+        self.remote = Remote(Controls(**memory.controls.model_dump()))
         #: Set once a first round has ended with a valid reading. Until then there are no limits.
         self.ready = False
         self._shares = Shares()
         self._force_charge = ForceChargeLatch(policy.profile.force_charge)
-        self._energy = EnergyMeter()
+        self._energy = EnergyMeter(**memory.energy.model_dump())
         self._stops = {watch: at for watch in _NEARNESS if (at := policy.profile.stop(watch)) is not None}
         self._last: Snapshot | None = None
         self._grace_a = 0.0
@@ -77,9 +81,15 @@ class Controller:
             packs_missing=max(len(missing), self.ready and not fresh),
             energy_charged_kwh=self._energy.charged_kwh,
             energy_discharged_kwh=self._energy.discharged_kwh,
+            controls=self.remote.controls,
             notices=(*missing, *roster.notices(now_s)),
         )
         return self._last
+
+    def remember(self) -> Memory:
+        return Memory.model_validate(
+            {"energy": asdict(self._energy), "controls": self.remote.controls._asdict()}
+        )
 
     def parting(self, now_s: float) -> Snapshot:
         """The last word before the gateway stops: no charging with nobody watching."""
@@ -116,7 +126,7 @@ class Controller:
         currents: dict[Direction, Limit] = {}
         for direction in Direction:
             caps = [self._shares.stack_limit(direction, online, lost, now_s), policy.stack_a(direction)]
-            currents[direction] = lowest([cap for cap in caps if cap])
+            currents[direction] = lowest([*filter(None, caps), *self.remote.caps(direction, stack.soc_pct)])
             if before:
                 last = before.charge_a if direction is CHARGE else before.discharge_a
                 currents[direction] = self._rise(direction, last, currents[direction], elapsed_s)

@@ -5,6 +5,7 @@ from time import monotonic
 
 import can
 
+from gateway.control.profile import Profile
 from gateway.inverter import pylontech
 from gateway.inverter.settings import InverterSettings
 from gateway.model import InverterHealth, Notice, Snapshot
@@ -18,7 +19,7 @@ HEARD_FOR_S = 10.0
 class InverterLink:
     """Nothing here repeats a frame: if the control loop stops, so do the limits."""
 
-    def __init__(self, settings: InverterSettings) -> None:
+    def __init__(self, settings: InverterSettings, profile: Profile) -> None:
         self._settings = settings
         self._bus: can.BusABC | None = None
         self._offered = threading.Condition()

@@ -1,7 +1,10 @@
 """The [inverter] settings."""
 
+from collections.abc import Iterator
+
 from pydantic import field_validator
 
+from gateway.control.settings import Policy
 from gateway.section import Section, one_of
 
 
@@ -21,3 +24,7 @@ class InverterSettings(Section):
         from can.interfaces import VALID_INTERFACES
 
         return one_of(name, VALID_INTERFACES)
+
+    def faults(self, policy: Policy) -> Iterator[str]:
+        """What does not fit the profile or the stack's settings."""
+        return iter(())

@@ -10,6 +10,8 @@ class Output:
 
     #: What the owner should know about this output's own health.
     notices: tuple[Notice, ...] = ()
+    #: Whether remote commands can arrive through it just now.
+    takes_commands = False
 
     def start(self) -> None:
         pass

@@ -7,7 +7,7 @@ from gateway import __version__
 from gateway.control.profile import Profile
 from gateway.model import PackState
 from gateway.outputs.documents import Document
-from gateway.outputs.settings import MqttSettings
+from gateway.outputs.mqtt.settings import MqttSettings
 
 
 class Sensor(NamedTuple):

@@ -1,21 +1,22 @@
 """Publishes snapshots through paho, whose own thread does the connecting and the waiting."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 
 from gateway.control.profile import Profile
 from gateway.model import Event, Snapshot
-from gateway.outputs import discovery
 from gateway.outputs.documents import pack_document, stack_document
+from gateway.outputs.mqtt import discovery
+from gateway.outputs.mqtt.settings import MqttSettings
 from gateway.outputs.output import Output
-from gateway.outputs.settings import MqttSettings
 
 
 class MqttOutput(Output):
-    def __init__(self, settings: MqttSettings, profile: Profile) -> None:
+    def __init__(self, settings: MqttSettings, profile: Profile, command: Callable[[str, str], None]) -> None:
+        self._command = command
         self._settings = settings
         self._profile = profile
         self._status_topic = f"{settings.base_topic}/status"
@@ -40,7 +41,8 @@ class MqttOutput(Output):
         self._connections += 1
 
     def publish(self, snapshot: Snapshot, events: Sequence[Event]) -> None:
-        if not self._client.is_connected():
+        self.takes_commands = self._client.is_connected()
+        if not self.takes_commands:
             return
         base = self._settings.base_topic
         if self._announced_to != self._connections:

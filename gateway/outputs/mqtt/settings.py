@@ -12,5 +12,6 @@ class MqttSettings(Section):
     port: Annotated[int, Field(ge=1, le=65535)] = 1883
     username: str | None = None
     password: SecretStr | None = None
+    controls: bool = True
     base_topic: str = "packgate"
     discovery_prefix: str = "homeassistant"

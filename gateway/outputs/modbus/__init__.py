@@ -1,0 +1,1 @@
+"""The read-only SunSpec server on Modbus TCP."""

@@ -1,0 +1,7 @@
+"""The [web] settings."""
+
+from gateway.outputs.listening import ListenSettings
+
+
+class WebSettings(ListenSettings):
+    listen: str = "127.0.0.1:8080"

@@ -1,0 +1,124 @@
+"""The state file: whole after a power cut at any moment, and gentle on an SD card."""
+
+import json
+import os
+import threading
+from collections.abc import Callable
+from math import inf, log
+from pathlib import Path
+from typing import Any
+
+from gateway.control.memory import Memory
+from gateway.model import Notice
+
+VERSION = 1
+MAX_BYTES = 1_000_000
+LOOK_EVERY_S = 2.0
+SAVE_COUNTERS_EVERY_S = 900.0
+RETRY_AFTER_S = 30.0
+BURST_WRITES, SUSTAINED_WRITE_S = 10, 60.0  # an automation that moves a slider all day must not wear the card
+# Home Assistant takes a fall of 10 % for a new meter, so a crash must never lose that much.
+ENERGY_STEP = 1.05
+
+
+class StateFile:
+    """All disk work after `load` is done by one thread; a slow or failing disk only raises a notice."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / "state.json"
+        self._saved: dict[str, Any] = Memory().model_dump()
+        self._saved_s = -inf
+        self._next_look_s = -inf
+        self._credit_s = -inf
+        self._writer: threading.Thread | None = None
+        self._damage: Notice | None = None
+        self._failure: Notice | None = None
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        return tuple(filter(None, (self._damage, self._failure)))
+
+    def load(self) -> Memory:
+        try:
+            with self._path.open("rb") as file:
+                document = json.loads(file.read(MAX_BYTES))
+            if not isinstance(document, dict) or document.pop("version", None) != VERSION:
+                raise ValueError("not a version that this release knows")
+            memory = Memory.model_validate(document)
+        except (FileNotFoundError, NotADirectoryError):
+            return Memory()
+        except (OSError, ValueError, RecursionError):
+            self._set_aside()
+            return Memory()
+        self._saved = memory.model_dump()
+        return memory
+
+    def _set_aside(self) -> None:
+        aside = self._path.with_name("state.json.damaged")
+        try:
+            self._path.replace(aside)
+            outcome = f"was set aside as {aside.name}"
+        except OSError as error:
+            outcome = f"cannot be set aside ({error.strerror})"
+        text = (
+            f"{self._path} is damaged or unreadable and {outcome}; counters and remote controls start afresh"
+        )
+        self._damage = Notice("state_damaged", text)
+
+    def keep(self, remember: Callable[[], Memory], now_s: float) -> None:
+        """Start a write, if one is due."""
+        if now_s < self._next_look_s or (self._writer and self._writer.is_alive()):
+            return
+        self._next_look_s = now_s + (RETRY_AFTER_S if self._failure else LOOK_EVERY_S)
+        document = remember().model_dump()
+        overdue = now_s - self._saved_s >= SAVE_COUNTERS_EVERY_S
+        self._credit_s = max(self._credit_s, now_s - BURST_WRITES * SUSTAINED_WRITE_S)
+        may_write = self._failure or self._credit_s <= now_s
+        if may_write and (overdue or self._failure or _milestones(document) != _milestones(self._saved)):
+            self._saved_s = now_s
+            self._credit_s += 0 if self._failure else SUSTAINED_WRITE_S
+            self._start(document)
+
+    def close(self, memory: Memory, timeout_s: float) -> None:
+        if self._writer:
+            self._writer.join(timeout_s / 2)
+        if not (self._writer and self._writer.is_alive()):
+            self._start(memory.model_dump()).join(timeout_s / 2)
+
+    def _start(self, document: dict[str, Any]) -> threading.Thread:
+        self._writer = threading.Thread(target=self._write, args=(document,), name="state", daemon=True)
+        self._writer.start()
+        return self._writer
+
+    def _write(self, document: dict[str, Any]) -> None:
+        folder, draft = self._path.parent, self._path.with_name("state.json.new")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            with draft.open("w", encoding="utf-8") as file:
+                json.dump({"version": VERSION, **document}, file, indent=1)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self._path)
+            descriptor = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)  # or the rename itself may not survive a power cut
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            text = f"cannot write {self._path} ({error.strerror}); free some space, or set another state_dir"
+            self._failure = Notice("state_unsaved", text)
+        else:
+            self._saved, self._failure = document, None
+
+
+def _milestones(document: dict[str, Any]) -> dict[str, Any]:
+    """The document without what merely counts on."""
+    kept: dict[str, Any] = {}
+    for key, value in document.items():
+        if isinstance(value, dict):
+            kept[key] = _milestones(value)
+        elif key.endswith("_kwh"):
+            kept[key] = int(log(value + 0.02, ENERGY_STEP))
+        elif not key.endswith("_s"):
+            kept[key] = value
+    return kept
