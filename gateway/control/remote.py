@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from math import isfinite
+from typing import Any
 
 from gateway.model import Controls, Direction, Limit, Reason
 
@@ -25,7 +26,7 @@ class Remote:
     def command(self, name: str, payload: str) -> None:
         """Raises ValueError, saying what was wanted, and then changes nothing."""
         word = payload.strip().upper()
-        value: bool | float | None
+        value: Any
         if name in BUTTONS:
             if word not in ("PRESS", "ON"):
                 raise ValueError("send PRESS")
