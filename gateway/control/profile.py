@@ -5,7 +5,7 @@ from enum import StrEnum, auto
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from gateway.section import Section, one_of
 
@@ -86,11 +86,17 @@ class Profile(Section):
     protocol: str
     baud: int | None = None
     cells: Annotated[int, Field(ge=4, le=32)]
-    capacity_ah: PositiveFloat | None = None  # left out: as each pack reports it
+    capacity_ah: PositiveFloat | None = None  # "reported", or left out: as each pack reports it
     current: Currents
     voltage: Voltages
     force_charge: ForceCharge
     rows: tuple[Row, ...]
+
+    @field_validator("capacity_ah", mode="before")
+    @classmethod
+    def _reported(cls, value: object) -> object:
+        """TOML has no null with which to undo the capacity of the profile that one extends."""
+        return None if value == "reported" else value
 
     @model_validator(mode="after")
     def _is_safe(self) -> Self:
