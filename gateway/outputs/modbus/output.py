@@ -1,0 +1,42 @@
+"""Serves the SunSpec map through pymodbus."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+from gateway.control.profile import Profile
+from gateway.outputs.modbus import battery, sunspec
+from gateway.outputs.modbus.settings import ModbusSettings
+from gateway.outputs.serving import ServerOutput
+
+READ_FUNCTIONS = (3, 4)  # holding and input registers: the same map
+
+
+class ModbusOutput(ServerOutput):
+    section = "modbus"
+    idle_s = 900.0  # a PLC may poll rarely on a connection that it keeps
+
+    def __init__(self, settings: ModbusSettings, profile: Profile) -> None:
+        super().__init__(settings)
+        self._profile = profile
+        self._identity = battery.identity(profile, socket.gethostname())
+
+    def protocol_factory(self) -> Callable[[], asyncio.Protocol]:
+        block = SimData(sunspec.BASE, values=self._registers(), datatype=DataType.REGISTERS, readonly=True)
+        server = ModbusTcpServer(SimDevice(sunspec.UNIT, block, action=self._refresh))
+        # Left alone, pymodbus would also acknowledge file writes and diagnostic commands.
+        server.decoder.pdu_table = {code: server.decoder.pdu_table[code] for code in READ_FUNCTIONS}
+        return server.callback_new_connection
+
+    def _registers(self) -> list[int]:
+        return sunspec.registers(self._identity | battery.points(self.snapshot, self._profile))
+
+    async def _refresh(
+        self, _function: int, _start: int, _address: int, _count: int, registers: list[int], _written: object
+    ) -> None:
+        """pymodbus calls this before each read, so one reply never mixes two snapshots."""
+        fresh = self._registers()
+        registers[: len(fresh)] = fresh
