@@ -111,7 +111,7 @@ class Source(NamedTuple):
 
 
 class Exchange(NamedTuple):
-    """One reply as it crossed the wire, with what it said. Overheard frames have no request."""
+    """One reply as it crossed the wire, with what it said."""
 
     at_s: float
     source: Source

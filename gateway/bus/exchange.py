@@ -10,7 +10,7 @@ from gateway.packs.driver import Driver, FrameError, RefusalError
 
 T = TypeVar("T")
 
-PAUSE_WITHIN_REPLY_S = 0.25
+PAUSE_WITHIN_REPLY_S = 0.5
 LONGEST_REPLY_BYTES = 4113
 LONGEST_WAIT_FOR_SILENCE_S = 1.0
 
@@ -80,7 +80,7 @@ class Asker:
                     continue
                 if failure is None and not line.raw:
                     raise TimeoutError
-                raise failure or FrameError("no-frame", "bytes came, but no frame")
+                raise failure or _unframed(line.raw)
             framed_s = line.last_byte_s
             if self._is_echo(frame):
                 failure = failure or FrameError("echo", "only the request came back")
@@ -101,3 +101,11 @@ class Asker:
         if self._driver.is_request(frame):
             raise BusyLineError
         return False
+
+
+def _unframed(raw: bytearray) -> FrameError:
+    if b"pylon>" in raw or b"pylon_debug>" in raw:
+        return FrameError(
+            "malformed", "another tool has switched this port to its text console; restart the pack"
+        )
+    return FrameError("no-frame", "bytes came, but no frame")

@@ -22,6 +22,11 @@ def foreign_traffic(raw: bytes) -> Literal["master", "noise"] | None:
         except FrameError:
             continue
         return "master"
+    if len(raw) >= 8:
+        from gateway.packs.rtu import RtuSplitter  # only now: an ASCII stack does not pay for pymodbus
+
+        if RtuSplitter().feed(raw):
+            return "master"
     return "noise" if len(raw) > STRAY_BYTES else None
 
 

@@ -71,7 +71,8 @@ class BusReader:
 
     @property
     def notices(self) -> tuple[Notice, ...]:
-        return (self._problem,) if self._problem else ()
+        remark = self._driver.remark and Notice("wiring", f"{self.settings.port}: {self._driver.remark}")
+        return tuple(notice for notice in (self._problem, remark) if notice)
 
     async def run(self) -> None:
         """Raises PortInUseError if the port is taken at the start; survives everything else on the line."""
@@ -137,7 +138,7 @@ class BusReader:
         if readings:
             overheard.note(readings, monotonic())
             self._source = Source(self.label, overheard=True, round_s=overheard.round_s)
-            self._hand_over(None, frame, readings)
+            self._hand_over(self._driver.overheard_request, frame, readings)
             if overheard.round_ended:
                 self._state = "listening"
                 self._settle(valid=True)
@@ -183,10 +184,11 @@ class BusReader:
             return
         self._slowest_latency_s = max(answer.latency_s, 0.999 * (self._slowest_latency_s or 0.0))
         self._source = Source(self.label, False, scheduler.round_s, scheduler.turn_s)
-        addresses = [reading.address for reading in answer.value]
-        # A placeholder is a sound reply that says "no such pack".
-        scheduler.record(turn, "answered" if addresses else "missed", started_s, monotonic(), addresses)
-        if addresses:
+        # A placeholder is a sound reply that says "no such pack"; a lone pack may answer in another's stead.
+        by_address = turn.opens_visit and turn.target.address != self._driver.group_address
+        found = any(not by_address or reading.address == turn.target.address for reading in answer.value)
+        scheduler.record(turn, "answered" if found else "missed", started_s, monotonic())
+        if answer.value:
             self._problem = None
             if self._hand_over(request, answer.frame, answer.value) and turn.purpose == "visit":
                 scheduler.hurry(turn.target.address)

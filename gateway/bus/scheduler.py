@@ -21,7 +21,7 @@ MAX_DETAIL_DUTY, MAX_CHORE_DUTY, MAX_SEARCH_DUTY = 1 / 3, 1 / 4, 1 / 12  # of th
 PATIENT_START_S = 2.0  # until then, the first round has time for retries and details
 MISSES_TO_LEAVE_ROUND, MISSES_TO_BE_ABSENT = 2, 6
 FAILURES_TO_GIVE_UP, RETRY_GIVEN_UP_S = 3, 300.0
-COVERED_FOR_S = 12.0
+RETRY_VITAL_S = 5.0
 
 
 class Target:
@@ -31,7 +31,7 @@ class Target:
         self.address = address
         self.expected = expected
         self.misses = 0
-        self.visited_s = self.covered_s = -inf
+        self.visited_s = -inf
         self.answered: set[str] = set()
         self.failures: Counter[str] = Counter()
         self.asked_s: dict[str, float] = {}
@@ -51,12 +51,17 @@ class Target:
         longest_wait_s = 3.0 if self.expected else 20.0
         return self.visited_s + min(2.0 ** min(self.misses, 9) / 16, longest_wait_s)
 
+    def is_given_up(self, query: Query) -> bool:
+        return self.failures[query.name] >= FAILURES_TO_GIVE_UP
+
+    def may_ask(self, query: Query, now_s: float, retry_after_s: float) -> bool:
+        return not self.is_given_up(query) or now_s - self.asked_s[query.name] >= retry_after_s
+
     def chores(self, now_s: float) -> Iterator[Query]:
         plan = self.plan
-        for query in (*([plan.shortcut] if plan.shortcut else ()), *plan.once, *plan.occasional):
-            given_up = self.failures[query.name] >= FAILURES_TO_GIVE_UP
-            resting = given_up and now_s - self.asked_s[query.name] < RETRY_GIVEN_UP_S
-            if not resting and (query is plan.shortcut or query.name not in self.answered):
+        unanswered = (query for query in (*plan.once, *plan.occasional) if query.name not in self.answered)
+        for query in (*([plan.shortcut] if plan.shortcut else ()), *unanswered):
+            if self.may_ask(query, now_s, RETRY_GIVEN_UP_S):
                 yield query
 
 
@@ -65,6 +70,7 @@ class Turn(NamedTuple):
     query: Query
     purpose: Literal["visit", "search", "detail", "chore"]
     patient: bool = True  # otherwise a short timeout will do: no answer is expected
+    opens_visit: bool = False
 
 
 class Scheduler:
@@ -73,10 +79,11 @@ class Scheduler:
             address: Target(address, driver, expected=addresses is not None)
             for address in addresses or driver.addresses
         }
-        self._group_address = driver.group_address
+        self._driver = driver
+        self._group: Target | None = None
         if driver.group_address is not None:
-            group = Target(driver.group_address, driver, expected=driver.wiring.mode == "master")
-            self._targets = {group.address: group, **self._targets}
+            self._group = Target(driver.group_address, driver, expected=driver.wiring.mode == "master")
+            self._targets = {driver.group_address: self._group, **self._targets}
         #: The address of the pack nearest a limit.
         self.focus: int | None = None
         self.rounds_ended = 0
@@ -86,7 +93,7 @@ class Scheduler:
         self._queue: deque[Turn] = deque()
         self._rotation: deque[Turn] = deque()
         self._cost_s: dict[tuple[int, str], float] = {}
-        self._next_s = {"detail": now_s, "chore": now_s, "search": now_s}
+        self._next_s = dict.fromkeys(("detail", "chore", "search", "stock"), now_s)
         self._present: list[Target] = []
         #: What a healthy round of the vital queries costs, and its longest exchange.
         self.round_s = self.turn_s = 0.0
@@ -108,25 +115,19 @@ class Scheduler:
         if target and not self.starting:
             self._queue.extend(Turn(target, query, "detail") for query in target.plan.detail)
 
-    def record(
-        self, turn: Turn, outcome: Outcome, started_s: float, now_s: float, heard: Iterable[int] = ()
-    ) -> None:
-        """`heard` are the addresses that the reply described."""
-        target, name = turn.target, turn.query.name
-        target.asked_s[name] = started_s
+    def record(self, turn: Turn, outcome: Outcome, started_s: float, now_s: float) -> None:
+        target = turn.target
+        target.asked_s[turn.query.name] = started_s
         before = (target.present, target.plan)
         if outcome == "answered":
             self._answered(turn, now_s - started_s)
-            for address in heard:
-                if address != target.address and address in self._targets:
-                    self._targets[address].covered_s = now_s
         else:
             self._failed(turn, outcome)
         if turn.purpose == "chore":
             self._next_s["chore"] = started_s + (now_s - started_s) / MAX_CHORE_DUTY
         elif turn.purpose == "search" and outcome != "answered" and not self.starting:
             self._next_s["search"] = started_s + (now_s - started_s) / MAX_SEARCH_DUTY
-        if before != (target.present, target.plan) or turn.query == target.plan.vital[-1]:
+        if before != (target.present, target.plan) or self.starting or now_s >= self._next_s["stock"]:
             self._take_stock(now_s)
 
     def _answered(self, turn: Turn, cost_s: float) -> None:
@@ -148,26 +149,28 @@ class Scheduler:
     def _failed(self, turn: Turn, outcome: Outcome) -> None:
         target, name = turn.target, turn.query.name
         target.failures[name] += FAILURES_TO_GIVE_UP if outcome == "refused" else 1
-        if name in target.works and (
-            name not in target.answered or target.failures[name] >= FAILURES_TO_GIVE_UP
-        ):
+        if name not in target.answered or target.is_given_up(turn.query):
             target.assume(target.works - {name})
-        if turn.purpose in ("detail", "chore"):
-            if turn.purpose == "detail" and target.failures[name] == 1:
-                self._queue.appendleft(turn)
-            return
-        target.misses += 1
+        is_first_failure = target.failures[name] == 1 and turn.purpose != "chore"
+        # A pack that only ever lacks one of its later queries has not gone away.
+        has_gone = name in target.answered and not target.is_given_up(turn.query)
+        if turn.opens_visit or (turn.purpose == "visit" and has_gone):
+            target.misses += 1
         if not target.present:
             self._queue = deque(queued for queued in self._queue if queued.target is not target)
-        elif target.failures[name] == 1:
+        elif is_first_failure:
             self._queue.appendleft(turn)
 
-    def _is_covered(self, target: Target, now_s: float) -> bool:
-        group = self._targets.get(-1 if self._group_address is None else self._group_address)
-        return group is not None and group.present and now_s - target.covered_s < COVERED_FOR_S
+    def _is_covered(self, target: Target) -> bool:
+        """Whether the master answers for this pack, so that it need not be asked itself."""
+        group = self._group
+        if group is None or target is group or not self._driver.group_answers_for_all:
+            return False
+        return group.present and not any(map(group.is_given_up, group.plan.vital))
 
     def _take_stock(self, now_s: float) -> None:
-        self._present = [t for t in self._targets.values() if t.present and not self._is_covered(t, now_s)]
+        self._next_s["stock"] = now_s + 1
+        self._present = [t for t in self._targets.values() if t.present and not self._is_covered(t)]
         costs_s = [self._cost(target, query) for target in self._present for query in target.plan.vital]
         if costs_s:
             self.round_s, self.turn_s = sum(costs_s), max(costs_s)
@@ -178,27 +181,15 @@ class Scheduler:
     def _visit(self, target: Target, *, patient: bool = True) -> list[Turn]:
         target.visited_s = self._now_s
         first, *rest = target.plan.vital
-        opening = Turn(target, first, "visit" if target.present else "search", patient)
-        return [opening, *(Turn(target, query, "visit") for query in rest)]
+        opening = Turn(target, first, "visit" if target.present else "search", patient, opens_visit=True)
+        wanted = (query for query in rest if target.may_ask(query, self._now_s, RETRY_VITAL_S))
+        return [opening, *(Turn(target, query, "visit", not target.is_given_up(query)) for query in wanted)]
 
     def _walk_first_round(self) -> Iterator[list[Turn]]:
-        """Every address once, again and again until somebody answers."""
+        """Every address once, again and again until somebody answers; then details, if there is time."""
         while not self._present:
             self._started_s = self._now_s
-            like: Target | None = None
-            for target in self._targets.values():
-                if self._is_covered(target, self._now_s):
-                    continue
-                if like and not target.answered:
-                    target.assume(like.works)  # the packs of one stack are usually alike
-                patient = (target.expected and self._has_time) or self.rounds_ended % 2 == 1
-                yield self._visit(target, patient=patient)
-                if not target.present and target.expected and self._has_time and like:
-                    yield self._visit(target)
-                if target.present and not like and target.plan.shortcut:
-                    yield [Turn(target, target.plan.shortcut, "chore")]
-                if target.present and target.address != self._group_address:
-                    like = target
+            yield from self._meet_everybody()
             self.rounds_ended += not self._present
         for target in self._present:
             for query in target.plan.detail:
@@ -207,6 +198,25 @@ class Scheduler:
         self.rounds_ended += 1
         self.starting = False
         yield []
+
+    def _meet_everybody(self) -> Iterator[list[Turn]]:
+        like: Target | None = None
+        chain_starts, silent_in_a_row = self._driver.chain_starts, 0
+        for target in self._targets.values():
+            past_the_chain = chain_starts and silent_in_a_row >= 2 and target.address not in chain_starts
+            if self._is_covered(target) or (past_the_chain and not target.expected):
+                continue
+            if like and not target.answered:
+                target.assume(like.works)  # the packs of one stack are usually alike
+            patient = target.expected and self._has_time
+            yield self._visit(target, patient=patient or self.rounds_ended % 2 == 1)
+            if not target.present and patient and self._has_time:
+                yield self._visit(target)
+            silent_in_a_row = 0 if target.present else silent_in_a_row + 1
+            if target.present and not like and target.plan.shortcut:
+                yield [Turn(target, target.plan.shortcut, "chore")]
+            if target.present and target is not self._group:
+                like = target
 
     @property
     def _has_time(self) -> bool:
@@ -253,7 +263,7 @@ class Scheduler:
             if not target.present
             and now_s >= target.search_due_s
             and (may_search or (target.answered and target.misses < MISSES_TO_BE_ABSENT))
-            and not self._is_covered(target, now_s)
+            and not self._is_covered(target)
         ]
         if not candidates:
             return []

@@ -7,6 +7,10 @@ from gateway.packs.driver import Driver
 # Imported on demand, so that an ASCII stack does not pay for pymodbus.
 PROTOCOLS = {
     "seplos-v2": "seplos_v2.SeplosV2",
+    "seplos-v3": "seplos_v3.SeplosV3",
+    "pylontech": "pylontech.Pylontech",
+    "pace": "pace.Pace",
+    "pace-modbus": "pace_modbus.PaceModbus",
 }
 
 

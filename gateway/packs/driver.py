@@ -48,7 +48,15 @@ class Plan(NamedTuple):
     detail: tuple[Query, ...] = ()  # wanted every ten seconds
     occasional: tuple[Query, ...] = ()  # repeated as bus time allows
     once: tuple[Query, ...] = ()  # until answered
-    shortcut: Query | None = None  # would make `vital` cheaper, if the pack turns out to know it
+    shortcut: Query | None = None  # changes the plan if it is answered, so it is tried in the first round
+
+
+class Record(NamedTuple):
+    """One entry of a BMS's own fault history."""
+
+    time: tuple[int, ...]  # year to second, by the BMS's clock, which may be wrong
+    reading: Reading
+    is_last: bool = False
 
 
 class Wiring(NamedTuple):
@@ -66,7 +74,10 @@ class Driver(ABC):
     name: ClassVar[str]
     baud_rates: ClassVar[tuple[int, ...]]  # the usual one first
     addresses: ClassVar[Sequence[int]]  # searched when none are configured
+    #: Where addresses follow the order of a chain: those that a chain can begin with.
+    chain_starts: ClassVar[Sequence[int]] = ()
     max_address: ClassVar[int]
+    has_history: ClassVar[bool] = False
     #: What to tell an installer who has no replies, and one who has a master on the line.
     silence_advice: ClassVar[str]
     master_advice: ClassVar[str]
@@ -76,6 +87,12 @@ class Driver(ABC):
     gap_s = 0.025
     #: An address that answers for several packs, where this wiring may have one.
     group_address: int | None = None
+    group_answers_for_all: ClassVar[bool] = False  # pack by pack, rather than with totals
+    #: Something about the wiring that the replies have shown, for the installer.
+    remark: str | None = None
+    #: The request that the last overheard reply answered.
+    overheard_request: bytes | None = None
+    _awaiting: bytes | None = None
 
     def __init__(self, wiring: Wiring | None = None) -> None:
         self.wiring = wiring or Wiring()
@@ -95,9 +112,34 @@ class Driver(ABC):
     @abstractmethod
     def is_request(self, frame: bytes) -> bool: ...
 
-    @abstractmethod
     def overhear(self, frame: bytes) -> list[Reading]:
         """Readings from the next frame of somebody else's traffic, or FrameError."""
+        asked, self._awaiting = self._awaiting, None
+        if self.is_request(frame):
+            self._awaiting = frame
+            return []
+        implied = self._implied_request(frame)
+        if asked:
+            self.overheard_request = asked
+            try:
+                return self.decode(asked, frame)
+            except FrameError:
+                if not implied:
+                    raise
+        self.overheard_request = implied
+        return self.decode(implied, frame) if implied else []
+
+    def _implied_request(self, reply: bytes) -> bytes | None:
+        """For a reply that can be understood without having heard its request."""
+        return None
+
+    def history_request(self, address: int, index: int) -> bytes:
+        """Only where `has_history`, and only once the make is confirmed: another may take it for a write."""
+        raise NotImplementedError
+
+    def history_record(self, request: bytes, reply: bytes) -> Record | None:
+        """None past the end of the history."""
+        raise NotImplementedError
 
     @staticmethod
     @abstractmethod

@@ -27,8 +27,8 @@ class Cursor:
         self._offset += size
         return self._payload[self._offset - size : self._offset]
 
-    def unpack(self, layout: str) -> tuple[int, ...]:
-        layout = ">" + layout
+    def unpack(self, layout: str, order: str = ">") -> tuple[int, ...]:
+        layout = order + layout
         return struct.unpack(layout, self.take(struct.calcsize(layout)))
 
     def byte(self) -> int:
@@ -54,6 +54,16 @@ def text(raw: bytes) -> str | None:
     """Padded ASCII as printable text, so that nothing a pack sends can act as a control character."""
     trimmed = raw.strip(b"\0 ")
     return "".join(chr(byte) if 0x20 <= byte < 0x7F else "?" for byte in trimmed) or None
+
+
+def fitted(slots: tuple[int, ...], unused: tuple[int, ...] = (0,)) -> tuple[int, ...]:
+    """Cell slots without the unused ones at the end; all of them if none is in use."""
+    count = max((number for number, value in enumerate(slots, 1) if value not in unused), default=len(slots))
+    return slots[:count]
+
+
+def signed(word: int) -> int:
+    return word - (word & 0x8000) * 2
 
 
 def bit(value: int, number: int) -> bool:

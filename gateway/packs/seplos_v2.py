@@ -3,29 +3,41 @@
 from collections.abc import Callable, Sequence, Set
 
 from gateway.model import Alarm, Reading, Thresholds
-from gateway.packs.driver import FrameError, Plan, Wiring
-from gateway.packs.fields import Cursor, alarm_bits, alarms, bit, celsius, numbered_bits, paired_bits, text
+from gateway.packs import seplos_v2_stack as stack
+from gateway.packs.driver import FrameError, Plan, Record, Wiring
+from gateway.packs.fields import (
+    Cursor,
+    alarm_bits,
+    alarms,
+    bit,
+    celsius,
+    fitted,
+    numbered_bits,
+    paired_bits,
+    signed,
+    text,
+)
 from gateway.packs.ydt1363 import AsciiDriver, Frame, parse, unknown_command
 
-TELEMETRY, STATUS, PARAMETERS, IDENTITY, SUMMARY = 0x42, 0x44, 0x47, 0x51, 0x5A
-STACK_IDENTITY, STACK_TOTALS, STACK_ALARMS, STACK_LIMITS = 0x60, 0x61, 0x62, 0x63
-STACK_ADDRESS = 0x12
+TELEMETRY, STATUS, PARAMETERS, HISTORY, IDENTITY, SUMMARY = 0x42, 0x44, 0x47, 0x4B, 0x51, 0x5A
 INVERTER_PORT_BAUD = 9600
 CELLS = range(1, 33)
 SENSORS = range(3, 17)  # the cells' sensors, then ambient, then MOSFET
 
 FAULT = Alarm.HARDWARE_FAULT
+VOLTAGE_EVENTS = paired_bits(
+    Alarm.CELL_OVERVOLTAGE, Alarm.CELL_UNDERVOLTAGE, Alarm.PACK_OVERVOLTAGE, Alarm.PACK_UNDERVOLTAGE
+)
+TEMPERATURE_EVENTS = paired_bits(
+    Alarm.CHARGE_OVERTEMPERATURE,
+    Alarm.CHARGE_UNDERTEMPERATURE,
+    Alarm.DISCHARGE_OVERTEMPERATURE,
+    Alarm.DISCHARGE_UNDERTEMPERATURE,
+)
 EVENTS = (
     alarm_bits(warn={3: FAULT, 4: Alarm.CELL_IMBALANCE}, protect=dict.fromkeys((0, 1, 2, 5, 6, 7), FAULT)),
-    paired_bits(
-        Alarm.CELL_OVERVOLTAGE, Alarm.CELL_UNDERVOLTAGE, Alarm.PACK_OVERVOLTAGE, Alarm.PACK_UNDERVOLTAGE
-    ),
-    paired_bits(
-        Alarm.CHARGE_OVERTEMPERATURE,
-        Alarm.CHARGE_UNDERTEMPERATURE,
-        Alarm.DISCHARGE_OVERTEMPERATURE,
-        Alarm.DISCHARGE_UNDERTEMPERATURE,
-    ),
+    VOLTAGE_EVENTS,
+    TEMPERATURE_EVENTS,
     paired_bits(Alarm.AMBIENT_OVERTEMPERATURE, Alarm.AMBIENT_UNDERTEMPERATURE)
     + alarm_bits(warn={5: Alarm.MOSFET_OVERTEMPERATURE, 7: FAULT}, protect={4: Alarm.MOSFET_OVERTEMPERATURE}),
     paired_bits(Alarm.CHARGE_OVERCURRENT, Alarm.DISCHARGE_OVERCURRENT)
@@ -42,20 +54,6 @@ EVENTS = (
         },
     ),
     alarm_bits(warn=dict.fromkeys(range(5), FAULT)),  # event 8; event 7 holds no alarms
-)
-STACK_WARNINGS = (
-    alarm_bits(
-        warn={
-            6: Alarm.PACK_UNDERVOLTAGE,
-            5: Alarm.CELL_OVERVOLTAGE,
-            4: Alarm.CELL_UNDERVOLTAGE,
-            3: Alarm.CHARGE_OVERTEMPERATURE,
-            2: Alarm.CHARGE_UNDERTEMPERATURE,
-            1: Alarm.MOSFET_OVERTEMPERATURE,
-            0: Alarm.CELL_IMBALANCE,
-        }
-    ),
-    alarm_bits(warn={7: FAULT, 6: Alarm.CHARGE_OVERCURRENT, 5: Alarm.DISCHARGE_OVERCURRENT, 4: FAULT}),
 )
 
 
@@ -136,7 +134,7 @@ def _parameters(address: int, info: Cursor) -> Reading:
 
     def amperes(*numbers: int) -> float:
         """The lower of warning and trip: past the warning the BMS already throttles itself."""
-        return min(min(words[number], 0x10000 - words[number]) for number in numbers) / 100
+        return min(abs(signed(words[number])) for number in numbers) / 100
 
     thresholds = Thresholds(
         cell_high_mv=words[4],
@@ -164,55 +162,26 @@ def _serial(address: int, info: Cursor) -> Reading:
     return Reading(address, serial=text(info.take(30)))
 
 
-def _stack_identity(address: int, info: Cursor) -> Reading:
-    model = text(info.take(10))
-    (count,) = info.unpack("22xB")
-    if info.left % 16 or count > 16:
-        raise FrameError("mismatch", "the payload does not describe a stack")
-    return Reading(address, whole_stack=True, model=model, pack_count=count or None)
-
-
-def _stack_totals(address: int, info: Cursor) -> Reading:
-    voltage, current, soc, cycles, soh, highest, lowest = info.unpack("HhBH2xBxH2xH2x")
-    hottest, coldest, mosfet, ambient = map(celsius, info.unpack("2xH2xH2xH8xH8x"))
-    info.end()
-    return Reading(
-        address,
-        whole_stack=True,
-        voltage_v=voltage / 1000,
-        current_a=current / 100,
-        soc_pct=soc,
-        soh_pct=soh,
+def _record(address: int, info: Cursor) -> Record:
+    is_last, *time = info.unpack("xBH5B2x")
+    warnings, protections = alarms(EVENTS, info.unpack("6B3xB6x"))
+    cells = info.unpack("16H")  # whatever the pack has
+    *sensors, ambient, mosfet = map(celsius, info.unpack("6H"))
+    current, voltage, remaining, full, soc, design, cycles = info.unpack("h6H12x")
+    reading = Reading(
+        *(address, voltage / 100, current / 100, soc / 10),
+        remaining_ah=remaining / 100,
+        full_ah=full / 100,
+        design_ah=design / 100,
         cycles=cycles,
-        cell_max_mv=highest,
-        cell_min_mv=lowest,
-        cell_max_temperature_c=hottest,
-        cell_min_temperature_c=coldest,
-        mosfet_temperature_c=mosfet,
+        cell_voltages_mv=fitted(cells),
+        cell_temperatures_c=tuple(sensors),
         ambient_temperature_c=ambient,
+        mosfet_temperature_c=mosfet,
+        warnings=warnings,
+        protections=protections,
     )
-
-
-def _stack_alarms(address: int, info: Cursor) -> Reading:
-    warnings, protections = alarms(STACK_WARNINGS, info.unpack("BB2x"))
-    info.end()
-    return Reading(address, whole_stack=True, warnings=warnings, protections=protections)
-
-
-def _stack_limits(address: int, info: Cursor) -> Reading:
-    charge_mv, discharge_mv, charge, discharge, flags = info.unpack("HHhhB")
-    info.end()
-    return Reading(
-        address,
-        whole_stack=True,
-        charge_voltage_limit_v=charge_mv / 1000,
-        discharge_voltage_limit_v=discharge_mv / 1000,
-        charge_current_limit_a=max(charge, 0) / 10,
-        discharge_current_limit_a=abs(discharge) / 10,
-        charge_allowed=bit(flags, 7),
-        discharge_allowed=bit(flags, 6),
-        force_charge_request=bit(flags, 5),
-    )
+    return Record(tuple(time), reading, bool(is_last))
 
 
 _LAYOUTS: dict[int, Callable[[int, Cursor], Reading]] = {
@@ -221,10 +190,8 @@ _LAYOUTS: dict[int, Callable[[int, Cursor], Reading]] = {
     PARAMETERS: _parameters,
     IDENTITY: _identity,
     SUMMARY: _summary,
-    STACK_IDENTITY: _stack_identity,
-    STACK_TOTALS: _stack_totals,
-    STACK_ALARMS: _stack_alarms,
-    STACK_LIMITS: _stack_limits,
+    HISTORY: lambda address, info: _record(address, info).reading if info.left else Reading(address),
+    **stack.LAYOUTS,
     0xA2: _serial,
     0xA4: _serial,
     0x4D: lambda address, _: Reading(address),  # clock
@@ -240,6 +207,7 @@ class SeplosV2(AsciiDriver):
     addresses = range(16)
     max_address = 15
     hidden_master = 0
+    has_history = True
     silence_advice = (
         "the RS485 sockets run at 19200 baud (9600 on old firmware) and the pair in the CAN socket at 9600; "
         "B is on pins 1/8 and A on 2/7"
@@ -254,10 +222,10 @@ class SeplosV2(AsciiDriver):
         if self.wiring.baud == INVERTER_PORT_BAUD:
             self.gap_s = 0.2  # this port ends a frame after 104 ms of silence, not at CR
         if self.wiring.baud == INVERTER_PORT_BAUD or self.wiring.mode == "master":
-            self.group_address = STACK_ADDRESS
+            self.group_address = stack.ADDRESS
 
     def plan(self, address: int, works: Set[str]) -> Plan:
-        if address == STACK_ADDRESS:
+        if address == stack.ADDRESS:
             return self._stack_plan(works)
         telemetry = self._query("telemetry", address, TELEMETRY, bytes([address]))
         status = self._query("status", address, STATUS, bytes([address]))
@@ -270,12 +238,12 @@ class SeplosV2(AsciiDriver):
         return Plan((telemetry, status), once=once, shortcut=summary)
 
     def _stack_plan(self, works: Set[str]) -> Plan:
-        totals = self._query("stack totals", STACK_ADDRESS, STACK_TOTALS)
+        totals = self._query("stack totals", stack.ADDRESS, stack.TOTALS)
         if totals.name not in works:
             return Plan((totals,))  # 0x63 is a write to a PACE, so the make comes first
-        limits = self._query("stack limits", STACK_ADDRESS, STACK_LIMITS)
-        flags = self._query("stack alarms", STACK_ADDRESS, STACK_ALARMS)
-        count = self._query("stack identity", STACK_ADDRESS, STACK_IDENTITY)  # old firmware lacks it
+        limits = self._query("stack limits", stack.ADDRESS, stack.LIMITS)
+        flags = self._query("stack alarms", stack.ADDRESS, stack.ALARMS)
+        count = self._query("stack identity", stack.ADDRESS, stack.IDENTITY)  # old firmware lacks it
         if count.name in works:
             return Plan((totals, limits, flags), occasional=(count,))
         return Plan((totals, limits, flags), shortcut=count)
@@ -291,8 +259,13 @@ class SeplosV2(AsciiDriver):
             raise FrameError("mismatch", "the reply answers another command")
         return [_LAYOUTS[asked.code](reply.address, Cursor(reply.info))]
 
-    def overhear(self, frame: bytes) -> list[Reading]:
-        heard = parse(frame)
-        if heard.code == SUMMARY and heard.info:
-            return [_summary(heard.address, Cursor(heard.info))]
-        return super().overhear(frame)
+    def _implied_request(self, reply: bytes) -> bytes | None:
+        heard = parse(reply)
+        return Frame(self.version, heard.address, SUMMARY).encode() if heard.code == SUMMARY else None
+
+    def history_request(self, address: int, index: int) -> bytes:
+        return Frame(self.version, address, HISTORY, bytes([0, index > 0])).encode()  # "oldest", then "next"
+
+    def history_record(self, request: bytes, reply: bytes) -> Record | None:
+        _, frame = self.answer(request, reply)
+        return _record(frame.address, Cursor(frame.info)) if frame.info else None

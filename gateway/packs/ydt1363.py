@@ -102,7 +102,6 @@ class AsciiDriver(Driver):
     version: ClassVar[int]
     #: Values in the return-code field that mark a reply; any other marks a request.
     reply_codes: ClassVar[frozenset[int]] = frozenset(range(0x10))
-    _overheard_request: bytes | None = None
 
     @abstractmethod
     def _read(self, asked: Frame, reply: Frame) -> list[Reading]:
@@ -144,13 +143,6 @@ class AsciiDriver(Driver):
             return not self._is_reply(parse(frame))
         except FrameError:
             return False
-
-    def overhear(self, frame: bytes) -> list[Reading]:
-        request, self._overheard_request = self._overheard_request, None
-        if not self._is_reply(parse(frame)):
-            self._overheard_request = frame
-            return []
-        return self.decode(request, frame) if request else []
 
     def splitter(self) -> AsciiSplitter:
         return AsciiSplitter()
