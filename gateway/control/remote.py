@@ -1,7 +1,7 @@
 """Commands from outside. They can only tighten what the profile and the settings allow."""
 
+import re
 from collections.abc import Iterator
-from math import isfinite
 from typing import Any
 
 from gateway.model import Controls, Direction, Limit, Reason
@@ -45,18 +45,18 @@ class Remote:
         controls = Controls(**(self.controls._asdict() | {name: value}))
         if controls.soc_floor_pct >= controls.soc_ceiling_pct:
             raise ValueError("the SOC floor must stay below the ceiling")
+        if name in SOC_BOUNDS_PCT and controls != self.controls:
+            self._at_soc_bound.discard(Direction.CHARGE if name == "soc_ceiling_pct" else Direction.DISCHARGE)
         self.controls = controls
-        if name in SOC_BOUNDS_PCT:
-            self._at_soc_bound.clear()
 
     def watch_link(self, *, reachable: bool, now_s: float) -> None:
         """Holding back the discharge may have switched off the very broker that could undo it."""
         if reachable or self._reachable_s is None:
             self._reachable_s = now_s
         elif now_s - self._reachable_s > UNDO_DISCHARGE_STOP_AFTER_S:
-            self.controls = self.controls._replace(
-                discharge_enabled=True, max_discharge_current_a=None, soc_floor_pct=0.0
-            )
+            self.controls = self.controls._replace(discharge_enabled=True, max_discharge_current_a=None)
+            if Direction.DISCHARGE in self._at_soc_bound:  # a floor that was not reached is not to blame
+                self.controls = self.controls._replace(soc_floor_pct=0.0)
 
     def caps(self, direction: Direction, soc_pct: float) -> Iterator[Limit]:
         controls = self.controls
@@ -83,10 +83,8 @@ class Remote:
 
 
 def _number(word: str, lowest: float, highest: float) -> float:
-    try:
-        value = float(word)
-    except ValueError:
-        raise ValueError("send a plain number, such as 42.5") from None
-    if not isfinite(value) or not lowest <= value <= highest:
+    if not re.fullmatch(r"([0-9]+\.?[0-9]*|\.[0-9]+)(E[-+]?[0-9]+)?", word):
+        raise ValueError("send a plain number without a sign, such as 42.5")
+    if not lowest <= (value := float(word)) <= highest:
         raise ValueError(f"send a number from {lowest:g} to {highest:.0f}")
     return value

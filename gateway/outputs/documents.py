@@ -7,6 +7,7 @@ from gateway.model import Extreme, Limits, PackState, Reading, Snapshot, Totals
 
 Document = dict[str, Any]
 
+NOMINAL_CELL_V = 3.2
 COMMON_KEYS = (
     *(
         "address",
@@ -79,6 +80,10 @@ def _extreme(name: str, unit: str, extreme: Extreme | None) -> Document:
     }
 
 
+def _nominal_kwh(stack: Totals) -> float:
+    return stack.capacity_ah * stack.cells_per_pack * NOMINAL_CELL_V / 1000
+
+
 def _measured(stack: Totals | None) -> Document:
     return {
         "voltage_v": stack and _rounded(stack.voltage_v, 2),
@@ -88,6 +93,7 @@ def _measured(stack: Totals | None) -> Document:
         "soh_pct": stack and _rounded(stack.soh_pct, 1),
         "capacity_ah": stack and _rounded(stack.capacity_ah, 1),
         "remaining_ah": stack and _rounded(stack.capacity_ah * stack.soc_pct / 100, 1),
+        "remaining_kwh": stack and _rounded(_nominal_kwh(stack) * stack.soc_pct / 100, 2),
         "cycles": stack and stack.cycles,
         "temperature_c": stack and _rounded(stack.temperature_c, 1),
         **_extreme("cell_max", "mv", stack.highest_cell_mv if stack else None),
@@ -109,6 +115,7 @@ def _told(limits: Limits | None) -> Document:
         "charge_limit_reason": limits and str(limits.charge_a.reason),
         "discharge_limit_reason": limits and str(limits.discharge_a.reason),
         "charge_voltage_reason": limits and str(limits.charge_v.reason),
+        "discharge_voltage_reason": limits and str(limits.discharge_v.reason),
         "inverter_soc_pct": limits and _rounded(limits.soc_pct, 1),
         "force_charge": limits and limits.force_charge,
         "full_charge_request": limits and limits.full_charge_request,

@@ -1,75 +1,58 @@
 """Home Assistant's device-based discovery: one device for the stack, one for each pack."""
 
-import re
-from typing import NamedTuple
+from collections.abc import Iterable
 
 from gateway import __version__
 from gateway.control.profile import Profile
 from gateway.model import PackState
 from gateway.outputs.documents import Document
-from gateway.outputs.mqtt.settings import MqttSettings
+from gateway.outputs.mqtt.entities import Entity
+from gateway.outputs.mqtt.names import Device, Names
+
+# The last resort against a value that looks current and is not, as when the broker has forgotten a pack.
+EXPIRE_AFTER_S = 120
+_COMMANDED = ("switch", "number", "button")
 
 
-class Sensor(NamedTuple):
-    key: str
-    name: str
-    unit: str | None = None
-    device_class: str | None = None
-    state_class: str | None = "measurement"
-
-
-_COMMON = (
-    Sensor("voltage_v", "Voltage", "V", "voltage"),
-    Sensor("current_a", "Current", "A", "current"),
-    Sensor("power_w", "Power", "W", "power"),
-    Sensor("soc_pct", "State of charge", "%", "battery"),
-    Sensor("cell_max_mv", "Highest cell", "mV", "voltage"),
-    Sensor("cell_min_mv", "Lowest cell", "mV", "voltage"),
-    Sensor("cell_max_temperature_c", "Hottest cell", "°C", "temperature"),
-    Sensor("cell_min_temperature_c", "Coldest cell", "°C", "temperature"),
-)
-_STACK = (
-    Sensor("charge_current_limit_a", "Charge current limit", "A", "current"),
-    Sensor("discharge_current_limit_a", "Discharge current limit", "A", "current"),
-    Sensor("charge_limit_reason", "Charge limit reason", state_class=None),
-    Sensor("discharge_limit_reason", "Discharge limit reason", state_class=None),
-    Sensor("energy_charged_kwh", "Energy charged", "kWh", "energy", "total_increasing"),
-    Sensor("energy_discharged_kwh", "Energy discharged", "kWh", "energy", "total_increasing"),
-)
-
-
-def config(settings: MqttSettings, profile: Profile, pack: PackState | None) -> tuple[str, Document]:
-    """The topic and payload that announce a pack, or the stack."""
-    base = settings.base_topic
-    stack_id = re.sub(r"[^A-Za-z0-9_-]", "_", base)
-    device_id, topic = (
-        (f"{stack_id}_pack_{pack.id}", f"{base}/pack/{pack.id}") if pack else (stack_id, f"{base}/stack")
-    )
-    device = {"identifiers": [device_id], "name": f"{base} pack {pack.id}" if pack else base}
-    device |= {"manufacturer": profile.manufacturer, "model": profile.title}
-    components = {
-        sensor.key: {
-            "platform": "sensor",
-            "unique_id": f"{device_id}_{sensor.key}",
-            "name": sensor.name,
-            "value_template": f"{{{{ value_json.{sensor.key} }}}}",
-            **(
-                {"unit_of_measurement": sensor.unit, "device_class": sensor.device_class}
-                if sensor.unit
-                else {}
-            ),
-            **({"state_class": sensor.state_class} if sensor.state_class else {}),
-        }
-        for sensor in (_COMMON if pack else _COMMON + _STACK)
-    }
-    return f"{settings.discovery_prefix}/device/{device_id}/config", {
-        "device": device | ({"via_device": stack_id} if pack else {}),
+def config(names: Names, profile: Profile, pack: PackState | None, entities: Iterable[Entity]) -> Document:
+    """Announces a pack, or the stack. What a pack says of itself goes only where no template is read."""
+    device = names.pack(pack.id) if pack else names.stack
+    about: Document = {"manufacturer": profile.manufacturer, "model": profile.title}
+    topics = [names.status]
+    if pack:
+        reading = pack.reading
+        about |= {"model_id": reading.model, "sw_version": reading.firmware, "serial_number": reading.serial}
+        about["via_device"] = names.stack.id
+        topics.append(names.availability(pack.id))
+    else:
+        about["sw_version"] = f"packgate {__version__}"
+    return {
+        "device": {"identifiers": [device.id], "name": device.name} | {k: v for k, v in about.items() if v},
         "origin": {"name": "packgate", "sw_version": __version__},
-        "state_topic": f"{topic}/state",
-        "availability": [
-            {"topic": f"{base}/status"},
-            *([{"topic": f"{topic}/availability"}] if pack else []),
-        ],
+        "state_topic": f"{device.topic}/entities",
+        "availability": [{"topic": topic} for topic in topics],
         "availability_mode": "all",
-        "components": components,
+        "components": {entity.key: _component(names, device, entity) for entity in entities},
     }
+
+
+def withdrawing(announcement: Document, entities: Iterable[Entity]) -> Document:
+    """Leaving an entity out does not remove it; naming its platform alone does."""
+    stubs = {entity.key: {"platform": entity.options["platform"]} for entity in entities}
+    return announcement | {"components": announcement["components"] | stubs}
+
+
+def _component(names: Names, device: Device, entity: Entity) -> Document:
+    platform, unique_id = entity.options["platform"], f"{device.id}_{entity.key}"
+    component = entity.options | {"name": entity.name, "unique_id": unique_id}
+    component["default_entity_id"] = f"{platform}.{unique_id}"
+    if platform != "button":
+        component["value_template"] = f"{{{{ value_json.{entity.key} | default(None) }}}}"
+    if platform in _COMMANDED:
+        component["command_topic"] = names.commands + entity.key
+    else:
+        component["expire_after"] = EXPIRE_AFTER_S
+    if name := entity.attribute:
+        component["json_attributes_topic"] = f"{device.topic}/entities"
+        component["json_attributes_template"] = f"{{{{ {{'{name}': value_json.{name}}} | tojson }}}}"
+    return component

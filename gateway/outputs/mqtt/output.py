@@ -1,74 +1,139 @@
-"""Publishes snapshots through paho, whose own thread does the connecting and the waiting."""
+"""The MQTT output. The control loop only hands over its newest snapshot; one thread does all the rest."""
 
-import json
-from collections.abc import Callable, Sequence
+import socket
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from math import inf
+from time import monotonic
 
-import paho.mqtt.client as paho
-from paho.mqtt.enums import CallbackAPIVersion
+import structlog
+from paho.mqtt.client import MQTTMessage
 
 from gateway.control.profile import Profile
-from gateway.model import Event, Snapshot
-from gateway.outputs.documents import pack_document, stack_document
-from gateway.outputs.mqtt import discovery
+from gateway.model import Event, Notice, Snapshot
+from gateway.outputs.mqtt.commands import CommandGate
+from gateway.outputs.mqtt.connection import BrokerError, Connection
+from gateway.outputs.mqtt.entities import FORGET
+from gateway.outputs.mqtt.names import Names
+from gateway.outputs.mqtt.publisher import Message, Publisher
 from gateway.outputs.mqtt.settings import MqttSettings
 from gateway.outputs.output import Output
 
+RETRY_S = (1.0, 1.0, 2.0, 4.0, 8.0)  # the last is kept up
+RETAINED_WITHIN_S = 0.3  # the broker's time to say what a former run left behind
+STEADY_AFTER_S = 30.0
+PARTING_S = 0.5
+_UNSTEADY = Notice(
+    "mqtt_unsteady",
+    "the MQTT broker keeps closing the connection; if another gateway uses it, give each its own base_topic",
+)
+_FAILED = Notice("mqtt_failed", "the MQTT output failed and is starting again; see the log")
+log = structlog.get_logger()
+
 
 class MqttOutput(Output):
+    """Nothing queues up: while the broker is away or behind, each snapshot replaces the one before."""
+
     def __init__(self, settings: MqttSettings, profile: Profile, command: Callable[[str, str], None]) -> None:
-        self._command = command
-        self._settings = settings
-        self._profile = profile
-        self._status_topic = f"{settings.base_topic}/status"
-        self._connections = self._announced_to = 0
-        self._online: dict[str, bool] = {}
-        self._newest: paho.MQTTMessageInfo | None = None
-        self._client = paho.Client(CallbackAPIVersion.VERSION2)
+        self._settings, self._profile, self._command = settings, profile, command
+        self._names = Names(settings)
+        self._gate = CommandGate(enabled=settings.controls)
+        self._snapshot: Snapshot | None = None
+        self._connected_s = inf
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="mqtt", daemon=True)
 
     def start(self) -> None:
-        client, settings = self._client, self._settings
-        if settings.username:
-            client.username_pw_set(
-                settings.username, settings.password.get_secret_value() if settings.password else None
-            )
-        client.will_set(self._status_topic, "offline", qos=1, retain=True)
-        client.on_connect = self._count_connection
-        client.reconnect_delay_set(1, 10)
-        client.connect_async(settings.host, settings.port, keepalive=15)
-        client.loop_start()
-
-    def _count_connection(self, *_: object) -> None:
-        self._connections += 1
+        self._woken, self._waker = socket.socketpair()
+        self._waker.setblocking(False)
+        self._thread.start()
 
     def publish(self, snapshot: Snapshot, events: Sequence[Event]) -> None:
-        self.takes_commands = self._client.is_connected()
-        if not self.takes_commands:
-            return
-        base = self._settings.base_topic
-        if self._announced_to != self._connections:
-            self._announced_to, self._online = self._connections, {}
-            self._send(*discovery.config(self._settings, self._profile, None), retain=True)
-            self._send(self._status_topic, "online", retain=True)
-        elif self._newest and not self._newest.rc and not self._newest.is_published():
-            return  # the broker is not keeping up, and paho's queue has no bound
-        if snapshot.limits:
-            self._send(f"{base}/stack/state", stack_document(snapshot))
-        for pack in snapshot.packs:
-            if pack.id not in self._online:
-                self._send(*discovery.config(self._settings, self._profile, pack), retain=True)
-            if self._online.get(pack.id) != pack.online:
-                self._online[pack.id] = pack.online
-                self._send(
-                    f"{base}/pack/{pack.id}/availability", "online" if pack.online else "offline", retain=True
-                )
-            if pack.online:
-                self._send(f"{base}/pack/{pack.id}/state", pack_document(pack))
-
-    def _send(self, topic: str, payload: object, *, retain: bool = False) -> None:
-        text = payload if isinstance(payload, str) else json.dumps(payload, separators=(",", ":"))
-        self._newest = self._client.publish(topic, text, retain=retain)
+        self._snapshot = snapshot
+        if self.takes_commands:
+            self._wake()
 
     def stop(self) -> None:
-        if self._client.is_connected():
-            self._client.publish(self._status_topic, "offline", qos=1, retain=True).wait_for_publish(0.4)
-            self._client.disconnect()
+        self._stopping.set()
+        if self.takes_commands:  # a thread that is still connecting has nothing to take back
+            self._wake()
+            self._thread.join(PARTING_S + 0.2)
+
+    def _wake(self) -> None:
+        with suppress(BlockingIOError):
+            self._waker.send(b"!")
+
+    def _run(self) -> None:
+        failures = drops = 0
+        while not self._stopping.is_set():
+            try:
+                self._connect()
+                return
+            except BrokerError as error:
+                notice = error.notice
+            except Exception:
+                notice = _FAILED
+                if notice not in self.notices:
+                    log.exception("the MQTT output failed; the inverter is not affected")
+            if monotonic() - self._connected_s > STEADY_AFTER_S:
+                failures = drops = 0
+            drops = drops + 1 if notice.code == "mqtt_lost" else 0
+            self.takes_commands, self._connected_s = False, inf
+            self.notices = (_UNSTEADY if drops >= 3 else notice,)
+            self._stopping.wait(RETRY_S[min(failures, len(RETRY_S) - 1)])
+            failures += 1
+
+    def _connect(self) -> None:
+        names = self._names
+        publisher = Publisher(names, self._profile, controls=self._settings.controls)
+        connection = Connection(self._settings, names.client_id)
+        client = connection.client
+        client.will_set(names.status, "offline", qos=1, retain=True)
+        client.on_message = lambda _client, _data, message: self._hear(message, publisher)
+        with connection:
+            topics = (names.availability("+"), f"{names.commands}+", names.birth, names.status)
+            client.subscribe([(topic, 0) for topic in topics])
+            self.takes_commands, self._connected_s = True, monotonic()
+            self._serve(connection, publisher)
+            goodbye = client.publish(names.status, "offline", qos=1, retain=True)
+            if not goodbye.rc and connection.pump_until(goodbye.is_published, PARTING_S):
+                client.disconnect()
+
+    def _serve(self, connection: Connection, publisher: Publisher) -> None:
+        sent: Snapshot | None = None
+        while not self._stopping.is_set():
+            connection.pump(RETAINED_WITHIN_S if sent is None else 1.0, self._woken)
+            self._pass_commands(connection, publisher)
+            snapshot, age_s = self._snapshot, monotonic() - self._connected_s
+            may_send = age_s >= RETAINED_WITHIN_S and not connection.client.want_write()
+            if may_send and snapshot and snapshot is not sent:
+                sent = snapshot
+                _send(connection, publisher.messages(snapshot))
+                # A fault that comes back with each connection would fill the log if it cleared each time.
+                if self.notices and (age_s > STEADY_AFTER_S or self.notices[0] not in (_UNSTEADY, _FAILED)):
+                    self.notices = ()
+
+    def _hear(self, message: MQTTMessage, publisher: Publisher) -> None:
+        topic, payload, retained = message.topic, bytes(message.payload), bool(message.retain)
+        if topic.startswith(self._names.commands):
+            name = topic.removeprefix(self._names.commands)
+            self._gate.offer(name, payload, monotonic(), retained=retained)
+        else:
+            publisher.hear(topic, payload, retained=retained)
+
+    def _pass_commands(self, connection: Connection, publisher: Publisher) -> None:
+        for name, payload in self._gate.admitted(monotonic()):
+            if name != FORGET:
+                self._command(name, payload)
+                continue
+            try:
+                _send(connection, publisher.forget(payload, self._snapshot or Snapshot(0.0)))
+                log.info("remote command", control=name, payload=payload)
+            except ValueError as error:
+                self._gate.ignore(name, str(error), monotonic())
+
+
+def _send(connection: Connection, messages: Iterable[Message]) -> None:
+    for message in messages:
+        connection.client.publish(message.topic, message.payload, retain=message.retain)

@@ -1,0 +1,46 @@
+"""Holds noisy values still: Home Assistant's recorder stores a row for every change."""
+
+from collections.abc import Iterable
+
+from gateway.outputs.documents import Document
+from gateway.outputs.mqtt.entities import Entity
+
+MINUTE_S = 60.0
+MAX_STATE_CHARS = 255  # Home Assistant refuses a longer state
+
+
+class Deadbands:
+    """A value is held for a minute against a change of one deadband, and for 6 s against one of ten.
+
+    So a step shows at once and noise seldom, and no difference is held back for ever.
+    """
+
+    def __init__(self) -> None:
+        self.shown: Document = {}
+        self._since_s: dict[str, float] = {}
+
+    def update(self, entities: Iterable[Entity], values: Document, now_s: float) -> bool:
+        """Returns whether anything shown has changed."""
+        moved: Document = {}
+        held: Document = {}
+        for entity in entities:
+            key, attribute = entity.key, entity.attribute
+            new, old = values.get(key), self.shown.get(key)
+            if attribute and values[attribute] != self.shown.get(attribute):
+                moved[attribute] = values[attribute]
+            if isinstance(new, str) and len(new) > MAX_STATE_CHARS:
+                new = new[: MAX_STATE_CHARS - 1] + "…"
+            if new == old:
+                continue
+            waits = (
+                entity.deadband
+                and new is not None
+                and old is not None
+                and abs(new - old) * (now_s - self._since_s[key]) < entity.deadband * MINUTE_S
+            )
+            (held if waits else moved)[key] = new
+        if any(isinstance(value, str | bool) for value in moved.values()):
+            moved |= held  # the history should hold the values that go with a new reason or alarm
+        self.shown |= moved
+        self._since_s |= dict.fromkeys(moved, now_s)
+        return bool(moved)
