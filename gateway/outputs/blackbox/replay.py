@@ -1,0 +1,133 @@
+"""Runs an export's raw frames through today's decoders and limit logic, and compares the outcome."""
+
+import json
+from collections import deque
+from collections.abc import Iterator
+from math import isclose
+from typing import NamedTuple
+
+from gateway.control.controller import Controller
+from gateway.control.settings import Policy
+from gateway.model import Controls, Reading, Source
+from gateway.outputs.blackbox.export import Export, StoredExchange, StoredLimits, StoredMoment
+from gateway.outputs.blackbox.recording import known_values, limits_document
+from gateway.packs import driver_class
+from gateway.packs.driver import FrameError, Wiring
+
+# The daemon also steps between the moments that it shows, and had learnt shares before the first.
+SAME_WITHIN, SAME_WITHIN_A, SAME_WITHIN_V = 0.02, 0.1, 0.02
+
+
+class Step(NamedTuple):
+    at_s: float
+    recorded: StoredLimits | None
+    replayed: StoredLimits | None
+
+    @property
+    def matches(self) -> bool:
+        if self.recorded is None or self.replayed is None:
+            return self.recorded == self.replayed
+        return all(_is_same(key, then, getattr(self.replayed, key)) for key, then in self.recorded)
+
+
+class Outcome(NamedTuple):
+    steps: list[Step]
+    frames: int
+    misread: list[str]  # a line for each frame that no longer gives the recorded readings
+
+    @property
+    def matches_from_s(self) -> float | None:
+        """From when on every step matches; None if the last does not."""
+        since_s = None
+        for step in reversed(self.steps):
+            if not step.matches:
+                break
+            since_s = step.at_s
+        return since_s
+
+
+def replay(export: Export) -> Outcome:
+    return _Replay(export).run()
+
+
+def _is_same(key: str, then: float | str, now: float | str) -> bool:
+    if isinstance(then, str) or isinstance(now, str):
+        return _rule(then) == _rule(now)
+    if key.endswith("_a") and then and now:  # zero is a stop, and must be exact
+        return isclose(then, now, rel_tol=SAME_WITHIN, abs_tol=SAME_WITHIN_A)
+    return isclose(then, now, abs_tol=SAME_WITHIN_V if key.endswith("_v") else 0)
+
+
+def _rule(reason: float | str) -> str:
+    """A later release may word a reason better."""
+    return str(reason).partition(":")[0]
+
+
+class _Replay:
+    def __init__(self, export: Export) -> None:
+        setup = export.setup
+        self._export = export
+        self._buses = {bus.label: bus for bus in setup.buses}
+        self._drivers = {
+            bus.label: driver_class(bus.protocol)(Wiring(bus.baud, bus.mode, bus.cells, bus.current_scale))
+            for bus in setup.buses
+        }
+        expected = [bus.pack_id(address) for bus in setup.buses for address in bus.addresses or ()]
+        policy = Policy(setup.profile, setup.stack, setup.charging, setup.failsafe)
+        self._controller = Controller(policy, expected)
+        self._hidden_masters: dict[str, int] = {}
+        self._misread: list[str] = []
+
+    def run(self) -> Outcome:
+        export = self._export
+        for exchange in export.earlier:
+            self._take(exchange)
+            self._controller.step(exchange.at_s)  # so that a pack lost long ago counts as lost
+        waiting, steps = deque(sorted(export.exchanges, key=lambda each: each.at_s)), []
+        for moment in sorted(export.moments, key=lambda each: each.at_s):
+            while waiting and waiting[0].at_s <= moment.at_s:
+                self._take(waiting.popleft())
+            steps.append(self._step(moment))
+        for exchange in waiting:
+            self._take(exchange)
+        return Outcome(steps, len(export.earlier) + len(export.exchanges), self._misread)
+
+    def _step(self, moment: StoredMoment) -> Step:
+        controller = self._controller
+        controller.ready = moment.limits is not None
+        controller.remote.controls = Controls(**moment.controls.model_dump())
+        controller.roster.hidden_masters = self._hidden_masters
+        limits = controller.step(moment.at_s).limits
+        return Step(moment.at_s, moment.limits, StoredLimits(**limits_document(limits)) if limits else None)
+
+    def _take(self, exchange: StoredExchange) -> None:
+        bus, driver = self._buses[exchange.bus], self._drivers[exchange.bus]
+        where = f"{exchange.at_s:+.1f} s, {exchange.bus}"
+        try:
+            reply = driver.from_text(exchange.response)
+            if exchange.request is None:
+                readings = driver.overhear(reply)
+            else:
+                readings = driver.decode(driver.from_text(exchange.request), reply)
+        except FrameError as error:
+            self._misread.append(f"{where}: rejected ({error})")
+            return
+        if difference := next(_differences(exchange, readings), None):
+            self._misread.append(f"{where}: {difference}")
+        self._hidden_masters.pop(bus.label, None)
+        if exchange.overheard and driver.hidden_master is not None:
+            self._hidden_masters[bus.label] = driver.hidden_master
+        source = Source(bus.label, exchange.overheard, exchange.round_s, exchange.turn_s)
+        for reading in readings:
+            self._controller.take(bus.pack_id(reading.address), reading, source, exchange.at_s)
+
+
+def _differences(exchange: StoredExchange, readings: list[Reading]) -> Iterator[str]:
+    """A decoder that has learnt to read more fields is no difference."""
+    if len(readings) != len(exchange.readings):
+        yield f"{len(readings)} packs, recorded as {len(exchange.readings)}"
+    for then, reading in zip(exchange.readings, readings, strict=False):
+        now = json.loads(json.dumps(known_values(reading)))
+        for key, value in then.items():
+            if key != "pack" and now.get(key) != value:
+                yield f"{key} of pack {then.get('pack')} is {now.get(key)}, recorded as {value}"
