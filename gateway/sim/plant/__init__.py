@@ -1,0 +1,1 @@
+"""Cells, BMS, inverter and weather in virtual time. docs/simulation.md states the assumptions."""

@@ -1,0 +1,137 @@
+"""Packs in parallel behind an inverter: who carries what."""
+
+from collections import deque
+from collections.abc import Sequence
+from math import inf
+from random import Random
+from typing import NamedTuple
+
+from gateway.control.profile import Profile
+from gateway.sim.plant.inverter import Kind, Order
+from gateway.sim.plant.pack import SimPack
+from gateway.sim.plant.site import Site
+
+NOMINAL_CELL_V = 3.2
+INVERTER_C, GRID_CHARGE_C = 0.8, 0.2  # the most that it can move, and what it buys when asked
+OPEN_CIRCUIT_CELL_V = 3.75  # where a charger ends up that heeds no voltage limit and finds no load
+
+
+class Branch(NamedTuple):
+    volts: float
+    ohms: float
+    lowest_a: float
+    highest_a: float
+
+
+def _currents_a(branches: Sequence[Branch], bus_v: float) -> list[float]:
+    return [max(low, min(high, (bus_v - volts) / ohms)) for volts, ohms, low, high in branches]
+
+
+def _bus_v(branches: Sequence[Branch], total_a: float, highest_v: float) -> float:
+    if all(branch.lowest_a and branch.highest_a for branch in branches):
+        return (total_a + sum([b.volts / b.ohms for b in branches])) / sum([1 / b.ohms for b in branches])
+    low_v, high_v = 0.0, highest_v  # an open switch is a diode, so search
+    for _ in range(22):
+        middle_v = (low_v + high_v) / 2
+        low_v, high_v = (
+            (middle_v, high_v) if sum(_currents_a(branches, middle_v)) < total_a else (low_v, middle_v)
+        )
+    return high_v
+
+
+class Plant:
+    """Everything but the gateway. `tell` it limits, `advance` it, and read its `packs`."""
+
+    def __init__(
+        self,
+        profile: Profile,
+        addresses: Sequence[int],
+        kind: Kind,
+        site: Site,
+        *,
+        soc_pct: float,
+        start_s: float,
+        seed: int,
+    ) -> None:
+        random = Random(seed)
+        self.kind, self.site, self.now_s = kind, site, start_s
+        self.packs = [SimPack(address, profile, soc_pct, random) for address in addresses]
+        self.capacity_ah = sum(pack.capacity_ah for pack in self.packs)
+        self.bus_v = sum(self.packs[0].cells_mv) / 1000
+        self.current_a = 0.0
+        #: A load wired straight to the battery, which no limit reaches.
+        self.drain_a = 0.0
+        #: What the inverter sent to the grid because the voltage limit was below the battery.
+        self.dumped_ah = 0.0
+        self.order: Order | None = None
+        self._orders: deque[tuple[float, Order]] = deque()
+        self._cells = profile.cells
+        self._spells = site.spells(start_s, Random(random.random()))
+        self.spell = next(self._spells)
+        for pack in self.packs:
+            pack.cells.temperature_c = site.room_at(start_s - 3 * 3600)  # cells lag behind the room
+            pack.carry(0.0, 0.0, site.room_at(start_s), 1e-3)
+
+    def tell(self, order: Order, at_s: float) -> None:
+        if order != (self._orders[-1][1] if self._orders else self.order):
+            self._orders.append((at_s + self.kind.delay_s, order))
+
+    @property
+    def next_order_s(self) -> float:
+        return self._orders[0][0] if self._orders else inf
+
+    @property
+    def surplus_a(self) -> float:
+        """What the sun leaves for the battery, or the house wants from it."""
+        power_c = self.site.sun_at(self.now_s) * self.spell.sunshine - self.spell.load_c
+        volts = max(self.bus_v, 2.5 * self._cells)
+        return (
+            max(-INVERTER_C, min(INVERTER_C, power_c * NOMINAL_CELL_V * self._cells / volts))
+            * self.capacity_ah
+        )
+
+    def advance(self, until_s: float) -> None:
+        """One step, which ends early if an order takes effect or the weather changes."""
+        while self.next_order_s <= self.now_s + 1e-6:
+            self.order = self._orders.popleft()[1]
+        if self.spell.until_s <= self.now_s + 1e-6:
+            self.spell = next(self._spells)
+        until_s = min(until_s, self.next_order_s, self.spell.until_s)
+        duration_s, packs = until_s - self.now_s, self.packs
+        branches = []
+        for pack in packs:
+            volts, ohms = pack.cells.equivalent(pack.current_a, duration_s)
+            branches.append(Branch(volts, ohms + pack.ohms_to_bus, *pack.bounds_a))
+        heaters_a = [pack.heater_a * pack.wants_heat for pack in packs]
+        total_a, charger_v = self._inverter_a(branches, sum(heaters_a), duration_s)
+        heating = max(0.0, min(1.0, total_a / sum(heaters_a))) if any(heaters_a) else 0.0
+        open_v = OPEN_CIRCUIT_CELL_V * self._cells
+        self.bus_v = _bus_v(branches, total_a - heating * sum(heaters_a) - self.drain_a, open_v)
+        currents_a, room_c = _currents_a(branches, self.bus_v), self.site.room_at(until_s)
+        is_held = any(branch.highest_a for branch in branches)
+        for pack, current_a, heater_a in zip(packs, currents_a, heaters_a, strict=True):
+            pack.carry(current_a, heating * heater_a * self.bus_v, room_c, duration_s)
+            if charger_v:
+                pack.offer(self.bus_v if is_held else charger_v)
+        self.current_a, self.now_s = sum(currents_a), until_s
+
+    def _inverter_a(
+        self, branches: Sequence[Branch], heaters_a: float, duration_s: float
+    ) -> tuple[float, float]:
+        """Its current, and the voltage that it would drive open terminals to (0 if it is not charging)."""
+        order, kind = self.order, self.kind
+        if order is None:
+            return 0.0, 0.0
+        wanted_a = self.surplus_a
+        if order.buy and self.site.grid:
+            wanted_a = max(wanted_a, GRID_CHARGE_C * self.capacity_ah)
+        if wanted_a < 0:
+            floor_a = min(0.0, sum(_currents_a(branches, order.discharge_v)) + self.drain_a)
+            wanted_a = max(wanted_a, -order.discharge_a, floor_a)
+        elif kind.obeys_charge_a:
+            wanted_a = min(wanted_a, max(order.charge_a, kind.leak_a))
+        top_v = order.charge_v + kind.offset_v if kind.obeys_charge_v else OPEN_CIRCUIT_CELL_V * self._cells
+        holding_a = sum(_currents_a(branches, top_v)) + self.drain_a + heaters_a
+        total_a = min(wanted_a, max(holding_a, -INVERTER_C * self.capacity_ah if kind.dumps else 0.0))
+        self.dumped_ah += max(0.0, min(wanted_a, 0.0) - total_a) * duration_s / 3600
+        return total_a, top_v if wanted_a > 0 else 0.0
