@@ -1,0 +1,101 @@
+"""The web and Modbus servers in this process, fed from a bench, and a browser for the page."""
+
+import os
+import shutil
+import socket
+import urllib.error
+import urllib.request
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from time import monotonic
+
+import pytest
+
+from gateway.model import Snapshot
+from gateway.outputs.events import changes
+from gateway.outputs.web.output import WebOutput
+from gateway.outputs.web.settings import WebSettings
+from gateway.sim.broker import LOOPBACK, free_port
+from tests.support.rig import wait_for
+
+HOSTILE = '<img src=x onerror="document.title=1">[bold]"\\\n\x1b[2J'
+CHROMIUM_FLAGS = (
+    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+    "--disable-component-update --disable-sync --disable-dev-shm-usage --no-proxy-server"
+)
+_direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def get(port, path, method="GET"):
+    """The status, the text and the headers."""
+    request = urllib.request.Request(f"http://{LOOPBACK}:{port}{path}", method=method)
+    try:
+        response = _direct.open(request, timeout=60)
+    except urllib.error.HTTPError as error:
+        response = error
+    with response:
+        return response.status, response.read().decode(), response.headers
+
+
+def connect(port):
+    return socket.create_connection((LOOPBACK, port), timeout=60)
+
+
+def is_listening(port):
+    with suppress(OSError), connect(port):
+        return True
+    return False
+
+
+class Served:
+    """A running server on a free port."""
+
+    def __init__(self, bench, kind=WebOutput, settings=WebSettings, port=None, **options):
+        self.bench = bench
+        self.port = port or free_port()
+        self.url = f"http://{LOOPBACK}:{self.port}/"
+        listen = settings(listen=f"{LOOPBACK}:{self.port}")
+        self.output = kind(listen, bench.controller.policy.profile, **options)
+        self._shown = Snapshot(0)
+
+    def __enter__(self):
+        self.output.start()
+        wait_for(lambda: is_listening(self.port))
+        return self
+
+    def __exit__(self, *_):
+        self.output.stop()
+
+    def publish(self, seconds=1, **changed):
+        """Runs the bench, and hands over its last snapshot as the service would."""
+        snapshot = replace(self.bench.run(seconds), **{"at_s": monotonic()} | changed)
+        self.output.publish(snapshot, list(changes(self._shown, snapshot)))
+        self._shown = snapshot
+
+    def get(self, path, method="GET"):
+        return get(self.port, path, method)
+
+
+@contextmanager
+def chromium():
+    browser_path = shutil.which("chromium") or shutil.which("chromium-browser")
+    driver_path = shutil.which("chromedriver")
+    if not (browser_path and driver_path):
+        pytest.skip("needs chromium and chromedriver on PATH (Debian: chromium, chromium-driver)")
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = browser_path
+    for flag in CHROMIUM_FLAGS.split() + ["--no-sandbox"] * (os.geteuid() == 0):
+        options.add_argument(flag)
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    options.ignore_local_proxy_environment_variables()
+    with webdriver.Chrome(options, webdriver.ChromeService(driver_path)) as browser:
+        yield browser
+
+
+def emulate(browser, width, height, scheme="light"):
+    metrics = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+    media = {"features": [{"name": "prefers-color-scheme", "value": scheme}]}
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", media)
