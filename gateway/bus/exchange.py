@@ -28,10 +28,10 @@ class Answer(NamedTuple, Generic[T]):
 class Asker:
     """Keeps one request outstanding, with a silence before each."""
 
-    def __init__(self, line: Line, driver: Driver, gap_s: float, errors: Counter[str] | None = None) -> None:
+    def __init__(self, line: Line, driver: Driver, errors: Counter[str] | None = None) -> None:
         self._line = line
         self._driver = driver
-        self._gap_s = gap_s
+        self._gap_s = driver.gap_s
         self._sent: deque[bytes] = deque(maxlen=4)  # a bridge may echo late
         self.errors = Counter[str]() if errors is None else errors
 

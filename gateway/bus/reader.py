@@ -11,6 +11,7 @@ from gateway.bus.line import Line, LineError, PortInUseError, open_line
 from gateway.bus.listening import LISTEN_S, Overheard, foreign_traffic
 from gateway.bus.scheduler import Outcome, Scheduler, Turn
 from gateway.bus.settings import BRIDGE, BusSettings
+from gateway.logs import log
 from gateway.model import BusHealth, Exchange, Notice, Reading, Source
 from gateway.packs.driver import Driver, FrameError, RefusalError
 
@@ -43,10 +44,9 @@ class BusReader:
         self._driver = driver
         self._deliver = deliver
         self._round_ended = round_ended
-        self._baud = driver.wiring.baud or driver.baud_rates[0]
         self._state: Literal["closed", "starting", "polling", "listening"] = "starting"
         self._problem: Notice | None = None
-        self._replies = 0
+        self._replies = self._failed_opens = 0
         self._errors: Counter[str] = Counter()
         self._source = Source(label)
         self._heard_s = monotonic()
@@ -78,7 +78,7 @@ class BusReader:
         """Raises PortInUseError if the port is taken at the start; survives everything else on the line."""
         while True:
             try:
-                async with open_line(self.settings.port, self._baud, self._driver.splitter()) as line:
+                async with open_line(self.settings.port, self._driver.baud, self._driver.splitter()) as line:
                     self.tried_to_open.set()
                     await self._read(line)
             except LineError as error:
@@ -86,14 +86,16 @@ class BusReader:
                     raise PortInUseError(f"cannot open {self.settings.port}: {error}") from None
                 self.tried_to_open.set()
                 self._state = "closed"
+                self._failed_opens += 1
                 self._report("port_unavailable", str(error))
                 self._settle(valid=False)
                 await asyncio.sleep(REOPEN_AFTER_S)
 
     async def _read(self, line: Line) -> None:
         self._state, self._heard_s = "starting", monotonic()
-        if self._problem and self._problem.code == "port_unavailable":
-            self._problem = None
+        if self._failed_opens:
+            log.info(f"{self.settings.port} is open again", failures=self._failed_opens)
+            self._problem, self._failed_opens = None, 0
         scheduler: Scheduler | None = None
         while not self._seems_hung():
             await self._listen(line)
@@ -159,10 +161,7 @@ class BusReader:
             self._report("no_traffic", 'nobody is polling. Check the wiring, or use mode = "auto"')
 
     async def _poll(self, line: Line, scheduler: Scheduler) -> None:
-        gap_ms = self.settings.gap_ms
-        asker = Asker(
-            line, self._driver, self._driver.gap_s if gap_ms is None else gap_ms / 1000, self._errors
-        )
+        asker = Asker(line, self._driver, self._errors)
         while not self._seems_hung():
             scheduler.focus = self.focus
             turn = scheduler.next_turn(monotonic())
@@ -179,6 +178,8 @@ class BusReader:
             answer = await asker.ask(request, self._timeout_s(patient=turn.patient), self._driver.decode)
         except (FrameError, TimeoutError) as error:
             outcome: Outcome = "refused" if isinstance(error, RefusalError) and error.final else "missed"
+            if turn.target.present and turn.query.name in turn.target.answered:
+                log.warning(f"{self.settings.port}: a reply was bad or missing", why=str(error) or "silence")
             scheduler.record(turn, outcome, started_s, monotonic())
             self._explain_silence(error)
             return
@@ -194,8 +195,7 @@ class BusReader:
                 scheduler.hurry(turn.target.address)
 
     def _timeout_s(self, *, patient: bool) -> float:
-        timeout_ms = self.settings.timeout_ms
-        full_s = self._driver.timeout_s if timeout_ms is None else timeout_ms / 1000
+        full_s = self._driver.timeout_s
         if patient:
             return full_s
         if self._slowest_latency_s is None:

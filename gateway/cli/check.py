@@ -31,7 +31,7 @@ def _summary(config: Config) -> Iterator[str]:
     for bus in settings.bus:
         driver = config.driver(bus)
         packs = f"addresses {', '.join(map(str, bus.addresses))}" if bus.addresses else "packs found at start"
-        yield f"Bus         {bus.port}: {driver.name}, {driver.wiring.baud} baud, mode {bus.mode}, {packs}"
+        yield f"Bus         {bus.port}: {driver.name}, {driver.baud} baud, mode {bus.mode}, {packs}"
     inverter = settings.inverter
     yield f"Inverter    {f'{inverter.dialect} on {inverter.channel}' if inverter else 'none: a monitor'}"
     yield f"MQTT        {f'{settings.mqtt.host}:{settings.mqtt.port}' if settings.mqtt else 'off'}"

@@ -76,6 +76,7 @@ class Driver(ABC):
     addresses: ClassVar[Sequence[int]]  # searched when none are configured
     #: Where addresses follow the order of a chain: those that a chain can begin with.
     chain_starts: ClassVar[Sequence[int]] = ()
+    min_address: ClassVar[int] = 0
     max_address: ClassVar[int]
     has_history: ClassVar[bool] = False
     #: What to tell an installer who has no replies, and one who has a master on the line.
@@ -96,6 +97,7 @@ class Driver(ABC):
 
     def __init__(self, wiring: Wiring | None = None) -> None:
         self.wiring = wiring or Wiring()
+        self.baud = self.wiring.baud or self.baud_rates[0]
 
     @abstractmethod
     def splitter(self) -> Splitter: ...

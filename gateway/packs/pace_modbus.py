@@ -71,6 +71,7 @@ class PaceModbus(RtuDriver):
     name = "pace-modbus"
     baud_rates = (9600,)
     addresses = range(1, 17)
+    min_address = 1
     max_address = 247
     gap_s = 0.2
     silence_advice = (

@@ -143,6 +143,7 @@ class Pylontech(AsciiDriver):
     baud_rates = (115200, 9600)
     addresses = range(MASTER, MASTER + 2 * GROUP_STEP)  # a stray DIP 2 moves the master to the second group
     chain_starts = (MASTER, MASTER + GROUP_STEP)
+    min_address = 1  # the master, on its console port
     max_address = 0x8F
     silence_advice = (
         "use the master's B/RS485 socket, A on pin 7 and B on 8, with 120 ohm at both ends; "

@@ -1,0 +1,226 @@
+"""Finds out what is on a line: by listening first, and by asking only if nobody else is."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from time import monotonic
+from typing import NamedTuple
+
+from gateway.bus.exchange import Asker, BusyLineError
+from gateway.bus.line import Line, open_line
+from gateway.bus.listening import LISTEN_S, LONGEST_ROUND_S, Overheard, foreign_traffic
+from gateway.bus.settings import BRIDGE
+from gateway.model import Reading
+from gateway.packs import PROTOCOLS, driver_class
+from gateway.packs.driver import Driver, FrameError, Query, Wiring
+from gateway.packs.ydt1363 import AsciiSplitter
+
+BAUD_RATES = (19200, 9600, 115200)
+QUICK_TIMEOUT_S, PATIENT_TIMEOUT_S = 0.24, 0.5
+SWEPT_ADDRESSES = 17
+# By the commonest kind of error, most telling first.
+_VERDICTS = {
+    "foreign": "something answers, but in no protocol that packgate knows ({}). Check which protocol that "
+    "socket is set to, or try another socket",
+    "noise": "only noise came back. Check the ground wire and the 120 ohm termination, try A and B swapped, "
+    "and try another adapter",
+    "echo": "only our own requests came back (echo): the adapter works, but no pack answers. Check that the "
+    "packs are awake and the cable's pins",
+    "silence": "silence: not one byte came back. Check that the packs are awake, that the cable is in the "
+    "right socket and on the right pins (docs/wiring.md), and try A and B swapped",
+}
+
+
+class NothingFoundError(Exception):
+    """Says what the line did instead, and what to try."""
+
+
+class Finding(NamedTuple):
+    driver: Driver
+    packs: dict[int, Reading]  # by address; a master's totals are among them
+    overheard: bool
+
+
+def _drivers(baud: int | None = None) -> Iterator[Driver]:
+    """One for each protocol at each of its baud rates, or at this one only."""
+    for kind in map(driver_class, PROTOCOLS):
+        yield from (kind(Wiring(rate)) for rate in kind.baud_rates if baud in (None, rate))
+
+
+def _merge(packs: dict[int, Reading], readings: Iterable[Reading]) -> None:
+    for reading in readings:
+        packs[reading.address] = packs.get(reading.address, reading).updated(reading)
+
+
+def _measured(packs: dict[int, Reading]) -> dict[int, Reading]:
+    return {address: pack for address, pack in sorted(packs.items()) if pack.current_a is not None}
+
+
+class Scan:
+    """Until a reply has confirmed the make, only each plan's opening query is sent: a read to every make."""
+
+    def __init__(self, port: str, progress: Callable[[str], None]) -> None:
+        self._port = port
+        self._progress = progress
+        self._is_bridge = port.startswith(BRIDGE)  # its baud rate is set in the bridge, not by us
+        self._errors: Counter[str] = Counter()
+        self._oddity = ""
+
+    async def run(self) -> Finding:
+        """Raises NothingFoundError, or LineError."""
+        with suppress(BusyLineError):
+            return await self._listen() or await self._search()
+        if finding := await self._listen():
+            return finding
+        raise NothingFoundError(
+            "another device (a foreign master) talks now and then, so the scan stopped asking"
+        )
+
+    async def _listen(self) -> Finding | None:
+        """None only if the line is free."""
+        noisy = False
+        for baud in BAUD_RATES[:1] if self._is_bridge else BAUD_RATES:
+            self._progress("Listening" + ("" if self._is_bridge else f" at {baud} baud"))
+            async with open_line(self._port, baud, AsciiSplitter()) as line:
+                traffic = foreign_traffic(await _bytes_within(line, LISTEN_S))
+                if traffic == "master":
+                    return await self._overhear(line, baud)
+                noisy |= traffic == "noise"
+        if noisy:
+            raise NothingFoundError(
+                "the line carries noise, or traffic that cannot be read at 9600, 19200 or 115200 baud, "
+                "so nothing was sent. Try A and B swapped, check the ground wire, and unplug whatever "
+                "else is on the line"
+            )
+        return None
+
+    async def _overhear(self, line: Line, baud: int) -> Finding:
+        self._progress("Another device is polling, so nothing will be sent; listening to it")
+        kinds = map(driver_class, PROTOCOLS)
+        ears = [
+            (driver := kind(Wiring(baud)), driver.splitter(), Overheard(), dict[int, Reading]())
+            for kind in kinds
+        ]
+        started_s, raw = monotonic(), bytes(line.raw)
+        while True:
+            for driver, splitter, overheard, packs in ears:
+                for frame in splitter.feed(raw):
+                    with suppress(FrameError):
+                        readings = driver.overhear(frame)
+                        overheard.note(readings, monotonic())
+                        _merge(packs, readings)
+            driver, _, overheard, packs = max(ears, key=lambda ear: len(_measured(ear[3])))
+            elapsed_s = monotonic() - started_s
+            if elapsed_s > (3 if overheard.round_ended else LONGEST_ROUND_S if overheard.any_pack else 6):
+                break
+            raw = await _bytes_within(line, 0.25)
+        if not overheard.any_pack:
+            raise NothingFoundError(
+                "a foreign master is polling this line, and no pack's values can be heard on it. If it is "
+                "a pack (Seplos: DIP 5-8 set; PACE: DIP 1), use another socket or change its DIP switches; "
+                "if it is an inverter, unplug it from this line. docs/wiring.md has the choices"
+            )
+        return Finding(driver, _measured(packs), overheard=True)
+
+    async def _search(self) -> Finding:
+        drivers = [d for d in _drivers() if not self._is_bridge or d.baud == d.baud_rates[0]]
+        for thorough in (False, True):
+            for driver in drivers:
+                usual = [
+                    *filter(None, [driver.group_address]),
+                    *(driver.chain_starts or driver.addresses[:2]),
+                ]
+                rest = [a for a in driver.addresses[:SWEPT_ADDRESSES] if a not in usual]
+                is_rare = driver.baud not in driver.baud_rates[: 2 if len(driver.baud_rates) == 2 else 1]
+                if thorough and (driver.chain_starts or is_rare):
+                    continue
+                if finding := await self._try(driver, rest if thorough else usual, thorough=thorough):
+                    return finding
+        errors = self._errors
+        heard = {"foreign": self._oddity, "noise": set(errors) - {"echo", "silence"}, "echo": errors["echo"]}
+        verdict = next((kind for kind, evidence in heard.items() if evidence), "silence")
+        raise NothingFoundError(_VERDICTS[verdict].format(self._oddity))
+
+    async def _try(self, driver: Driver, addresses: list[int], *, thorough: bool) -> Finding | None:
+        at = "" if self._is_bridge else f" at {driver.baud} baud"
+        self._progress(f"Trying {driver.name}{at}{', other addresses' if thorough else ''}")
+        async with open_line(self._port, driver.baud, driver.splitter()) as line:
+            asker = Asker(line, driver, self._errors)
+            for address in addresses:
+                timeout_s = QUICK_TIMEOUT_S if thorough else PATIENT_TIMEOUT_S
+                if await self._open(asker, driver, address, timeout_s):
+                    break
+            else:
+                return None
+        self._progress(f"A pack answers as {driver.name}{at}")
+        return await self._list_packs(driver)
+
+    async def _open(self, asker: Asker, driver: Driver, address: int, timeout_s: float) -> list[Reading]:
+        """Asks again if anything at all came back: the reply may have been damaged, or the plan changed."""
+        for _ in range(2):
+            try:
+                request = driver.plan(address, frozenset()).vital[0].request
+                return (await asker.ask(request, timeout_s, driver.decode)).value
+            except TimeoutError:
+                break
+            except FrameError as error:
+                if error.kind in ("mismatch", "return-code", "implausible") or "console" in str(error):
+                    self._oddity = str(error)
+                if error.kind in ("echo", "no-frame", "mismatch"):
+                    break
+        return []
+
+    async def _list_packs(self, driver: Driver) -> Finding:
+        if self._is_bridge:
+            driver = await self._behind_bridge(driver)
+        packs: dict[int, Reading] = {}
+        async with open_line(self._port, driver.baud, driver.splitter()) as line:
+            asker, silent_in_a_row = Asker(line, driver), 0
+            for address in (*filter(None, [driver.group_address]), *driver.addresses):
+                if driver.chain_starts and silent_in_a_row >= 4 and address not in driver.chain_starts:
+                    continue
+                readings = await self._open(asker, driver, address, PATIENT_TIMEOUT_S)
+                silent_in_a_row = 0 if readings else silent_in_a_row + 1
+                if readings and (not _measured(packs) or readings[0].whole_stack):
+                    readings += await self._identify(asker, driver, address)
+                if news := sorted({r.address for r in readings if not r.whole_stack} - set(packs)):
+                    self._progress(f"  found address {', '.join(map(str, news))}")
+                _merge(packs, readings)
+                if readings and address == driver.group_address and driver.group_answers_for_all:
+                    break
+        if not packs:
+            raise NothingFoundError(
+                "a pack answered once, and not again. Check the cable, and scan once more"
+            )
+        return Finding(driver, _measured(packs), overheard=False)
+
+    async def _behind_bridge(self, driver: Driver) -> Driver:
+        """A master's totals reveal a port whose baud rate, and so whose pace, is not the usual one."""
+        for other in _drivers():
+            if other.name == driver.name and other.group_address != driver.group_address:
+                async with open_line(self._port, other.baud, other.splitter()) as line:
+                    asker = Asker(line, other)
+                    await asker.idle(monotonic() + other.gap_s)
+                    if await self._open(asker, other, other.group_address or 0, PATIENT_TIMEOUT_S):
+                        return other
+        return driver
+
+    @staticmethod
+    async def _identify(asker: Asker, driver: Driver, address: int) -> list[Reading]:
+        """The model, cells and capacity, to choose a profile by. The make is confirmed by now."""
+        opening = driver.plan(address, frozenset()).vital[0]
+        plan = driver.plan(address, {opening.name})
+        named: Iterable[Query] = (query for query in plan.once if query.name == "identity")
+        readings: list[Reading] = []
+        for query in (*filter(None, [plan.shortcut]), *plan.vital[1:], *plan.detail, *named, opening):
+            with suppress(FrameError, TimeoutError):
+                readings += (await asker.ask(query.request, PATIENT_TIMEOUT_S, driver.decode)).value
+        return readings
+
+
+async def _bytes_within(line: Line, duration_s: float) -> bytes:
+    line.clear()
+    until_s = monotonic() + duration_s
+    while await line.frame(until_s) is not None and monotonic() < until_s:
+        pass
+    return bytes(line.raw)

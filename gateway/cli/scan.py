@@ -1,0 +1,116 @@
+import asyncio
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+
+from gateway.bus.line import LineError
+from gateway.bus.scan import Finding, NothingFoundError, Scan
+from gateway.bus.settings import check_port
+from gateway.cli._common import SetupError
+from gateway.control.plausibility import implied_cells
+from gateway.model import Reading
+
+PYLONTECH_MODELS = {  # by how the master's name begins
+    "US2KBPL": "pylontech-us2000b-plus",
+    "US2000C": "pylontech-us2000c",
+    "US3000C": "pylontech-us3000c",
+    "US3": "pylontech-us3000",
+    "US5000": "pylontech-us5000",
+}
+SEPLOS_CAPACITIES_AH = {100.0: "seplos-polo", 104.0: "seplos-polo-r"}
+OPTIONAL_SECTIONS = """
+# As it stands this only monitors. To control an inverter, name its make (docs/inverters.md):
+# [inverter]
+# dialect = "pylontech"
+# channel = "can0"
+
+# For Home Assistant:
+# [mqtt]
+# host = "127.0.0.1"
+
+[web]
+listen = "127.0.0.1:8080"
+"""
+
+
+@click.command()
+@click.argument("port")
+def scan(port: str) -> None:
+    """Find the packs on PORT and print a configuration for them.
+
+    PORT is a device such as /dev/ttyUSB0, or a bridge as socket://host:port. Only read commands are
+    sent, and none at all if another device is polling.
+    """
+    try:
+        port = check_port(port)
+        finding = asyncio.run(Scan(port, lambda text: click.echo(text, err=True)).run())
+    except (ValueError, LineError) as error:
+        raise SetupError(f"cannot use {port}: {error}") from None
+    except NothingFoundError as error:
+        raise click.ClickException(f"no pack was found on {port}: {error}.") from None
+    packs = [pack for pack in finding.packs.values() if not pack.whole_stack]
+    counts = {_cell_count(pack) for pack in packs or finding.packs.values()}
+    if len(counts) > 1:
+        listed = ", ".join(f"pack {pack.address} has {_cell_count(pack)}" for pack in packs)
+        raise click.ClickException(f"packs with different cell counts cannot share a stack: {listed}.")
+    remarks = list(_remarks(finding, packs, counts.pop()))
+    for remark in remarks:
+        click.echo(remark, err=True)
+    click.echo(
+        "".join(f"# {remark}\n" for remark in remarks) + _configuration(port, finding, packs), nl=False
+    )
+
+
+def _cell_count(pack: Reading) -> int:
+    if pack.cell_voltages_mv or not (pack.voltage_v and pack.cell_min_mv and pack.cell_max_mv):
+        return len(pack.cell_voltages_mv or ())
+    return implied_cells(pack.voltage_v, pack.cell_min_mv, pack.cell_max_mv, 16)
+
+
+def _profile(finding: Finding) -> str:
+    """A maker's profile only where the pack names itself; the generic ones are the more cautious."""
+    first = next(iter(finding.packs.values()))
+    cells = _cell_count(first)
+    if finding.driver.name == "pylontech" and cells == 15:
+        named = (name for start, name in PYLONTECH_MODELS.items() if (first.model or "").startswith(start))
+        return next(named, "pylontech-us2000c")  # sized by each module's capacity, so it suits any
+    capacities_ah = {pack.design_ah or 0.0 for pack in finding.packs.values() if not pack.whole_stack}
+    if finding.driver.name == "seplos-v2" and cells == 16 and len(capacities_ah) == 1:
+        return SEPLOS_CAPACITIES_AH.get(capacities_ah.pop(), "generic-lfp-16s")
+    return f"generic-lfp-{cells}s"
+
+
+def _remarks(finding: Finding, packs: list[Reading], cells: int) -> Iterator[str]:
+    driver = finding.driver
+    yield f"Found {len(packs)} pack{'s' * (len(packs) != 1)} of {cells} cells, speaking {driver.name}."
+    if finding.overheard:
+        yield "A master polls this line, so the gateway will only listen."
+    if finding.overheard and driver.hidden_master is not None:
+        yield f"INCOMPLETE: the master itself cannot be seen; {driver.master_advice}."
+    for total in finding.packs.values():
+        if total.whole_stack and (total.pack_count or 2) > len(packs):
+            count = total.pack_count or "an unknown number of"
+            yield f"INCOMPLETE: the master leads {count} packs; the limits will rest on its totals."
+    if cells in (15, 16):
+        yield "Check that the profile fits your packs (docs/packs.md), and that none is missing."
+    else:
+        yield f"No built-in profile is for {cells} cells: write one (docs/packs.md) and name it below."
+
+
+def _configuration(port: str, finding: Finding, packs: list[Reading]) -> str:
+    lines = ["", "[stack]", f'profile = "{_profile(finding)}"', "", "[[bus]]"]
+    lines += [f"port = {json.dumps(_stable_name(port), ensure_ascii=False)}"]
+    lines += [f'protocol = "{finding.driver.name}"', f"baud = {finding.driver.baud}"]
+    lines += [f"addresses = {[pack.address for pack in packs]}"] if packs else []
+    lines += ['mode = "listen"'] if finding.overheard else []
+    return "\n".join(lines) + "\n" + OPTIONAL_SECTIONS
+
+
+def _stable_name(port: str) -> str:
+    """ttyUSB numbers change with the order in which adapters are found; the socket's name does not."""
+    if not port.startswith(("/dev/ttyUSB", "/dev/ttyACM")):
+        return port
+    links = sorted(Path("/dev/serial/by-path").glob("*"))
+    return next((str(link) for link in links if str(link.resolve()) == port), port)
