@@ -1,14 +1,17 @@
 """Reads the configuration file, and reports every fault in it at once."""
 
-import tomllib
-from collections.abc import Iterator
+import os
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, field_validator
 
-from gateway.bus.settings import BusSettings
+from gateway import toml_file
+from gateway.bus.settings import BRIDGE, BusSettings
 from gateway.control.profile import Profile, extended
 from gateway.control.settings import ChargingSettings, FailsafeSettings, Policy, StackSettings
 from gateway.inverter.settings import InverterSettings
@@ -18,7 +21,7 @@ from gateway.outputs.mqtt.settings import MqttSettings
 from gateway.outputs.web.settings import WebSettings
 from gateway.packs import PROTOCOLS, driver_class
 from gateway.packs.driver import Driver, Wiring
-from gateway.section import ConfigError, Section
+from gateway.section import ConfigError, Section, one_of
 
 S = TypeVar("S", bound=Section)
 
@@ -26,7 +29,7 @@ S = TypeVar("S", bound=Section)
 class Settings(Section):
     state_dir: Path = Path("/var/lib/packgate")
     stack: StackSettings
-    bus: Annotated[tuple[BusSettings, ...], Field(min_length=1)]
+    bus: Annotated[tuple[BusSettings, ...], Field(min_length=1, max_length=32)]
     charging: ChargingSettings = ChargingSettings()
     failsafe: FailsafeSettings = FailsafeSettings()
     inverter: InverterSettings | None = None
@@ -35,6 +38,13 @@ class Settings(Section):
     modbus: ModbusSettings | None = None
     blackbox: BlackboxSettings = BlackboxSettings()
 
+    @field_validator("state_dir", mode="before")
+    @classmethod
+    def _a_folder(cls, path: object) -> object:
+        if not isinstance(path, str | Path) or not str(path).strip() or not str(path).isprintable():
+            raise ValueError('write the path of a folder, such as "/var/lib/packgate"')
+        return path
+
 
 @dataclass(frozen=True)
 class Config:
@@ -42,54 +52,106 @@ class Config:
     policy: Policy
 
     def driver(self, bus: BusSettings) -> Driver:
-        profile = self.policy.profile
-        protocol = bus.protocol or profile.protocol
-        kind = driver_class(protocol)
-        baud = bus.baud or (profile.baud if protocol == profile.protocol else None) or kind.baud_rates[0]
-        return kind(Wiring(baud, bus.mode, profile.cells, bus.current_scale))
+        return _driver(bus, self.policy.profile)
+
+
+def _driver(bus: BusSettings, profile: Profile) -> Driver:
+    protocol = bus.protocol or profile.protocol.lower()
+    baud = bus.baud or (profile.baud if protocol == profile.protocol.lower() else None)
+    driver = driver_class(protocol)(Wiring(baud, bus.mode, profile.cells, bus.current_scale))
+    if bus.gap_ms is not None:
+        driver.gap_s = bus.gap_ms / 1000
+    if bus.timeout_ms is not None:
+        driver.timeout_s = bus.timeout_ms / 1000
+    return driver
 
 
 def load(path: Path) -> Config:
-    settings = _validated(Settings, _read(path))
-    profile = _profile(settings.stack.profile, path.parent)
-    config = Config(settings, Policy(profile, settings.stack, settings.charging, settings.failsafe))
-    if faults := [
-        *config.policy.faults(),
-        *_bus_faults(config),
-        *(settings.inverter.faults(config.policy) if settings.inverter else ()),
-    ]:
-        raise ConfigError(*faults)
-    return config
+    """Raises ConfigError. Checks between settings run on whatever is sound, so none waits for another."""
+    document, syntax_faults = toml_file.read(path)
+    settings, faults = toml_file.validated(Settings, document, {"folder": path.parent})
+    unparsed = {key for fault in syntax_faults for key in re.findall(r"^line \d+ \((\w+)\)", fault)}
+    faults = [fault for fault in faults if not any(f".{key}: this is missing" in fault for key in unparsed)]
+    tables = document.get("bus")
+    buses = [_sound_part(BusSettings, table) for table in (tables[:32] if isinstance(tables, list) else ())]
+    stack = _sound_part(StackSettings, document.get("stack"))
+    inverter = _sound_part(InverterSettings, document.get("inverter"))
+    profile = _profile(stack.profile, path.parent, faults) if stack else None
+    faults += _clashes(buses, inverter)
+    if stack and profile:
+        charging = _sound_part(ChargingSettings, document.get("charging")) or ChargingSettings()
+        policy = Policy(profile, stack, charging, settings.failsafe if settings else FailsafeSettings())
+        faults += [
+            *policy.faults(),
+            *_bus_faults(buses, profile),
+            *(inverter.faults(policy) if inverter else ()),
+        ]
+        if settings and settings.web and settings.modbus and settings.web.address == settings.modbus.address:
+            faults.append("modbus.listen: this is the web page's address too; choose another port")
+        if settings and not faults and not syntax_faults:
+            return Config(settings, policy)
+    raise ConfigError(*syntax_faults, *faults)
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _sound_part(model: type[S], table: object) -> S | None:
+    """The section without its faulty keys, if that leaves a section."""
+    if not isinstance(table, dict):
+        return None
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise ConfigError(f"cannot read {path}: {error}") from None
-
-
-def _validated(model: type[S], document: dict[str, Any]) -> S:
-    try:
-        return model.model_validate(document)
+        return model.model_validate(table)
     except ValidationError as error:
-        faults = (f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors())
-        raise ConfigError(*faults) from None
+        faulty = {detail["loc"][0] for detail in error.errors() if detail["loc"]}
+    return toml_file.validated(model, {key: value for key, value in table.items() if key not in faulty})[0]
 
 
-def _profile(name: str, folder: Path) -> Profile:
-    is_path = name.lower().endswith(".toml") or "/" in name
+def _profile(name: str, folder: Path, faults: list[str]) -> Profile | None:
+    """A built-in profile, or a file of the user's, relative to the configuration."""
+    document: dict[str, Any] = {"extends": name}
+    found: list[str] = []
+    profile = None
     try:
-        return _validated(Profile, extended(_read(folder / name) if is_path else {"extends": name}))
-    except ValueError as error:
-        raise ConfigError(f"stack.profile: {error}") from None
+        if name.lower().endswith(".toml") or "/" in name:
+            document, found = toml_file.read(folder / name)
+        profile, invalid = toml_file.validated(Profile, extended(document))
+        found += invalid
+        if profile:
+            one_of(profile.protocol, PROTOCOLS)
+    except (ConfigError, ValueError) as error:
+        found += str(error).splitlines()
+    faults += (f"stack.profile: {fault}" for fault in found)
+    return None if found else profile
 
 
-def _bus_faults(config: Config) -> Iterator[str]:
-    for number, bus in enumerate(config.settings.bus, 1):
-        if not bus.protocol and config.policy.profile.protocol not in PROTOCOLS:
-            yield f"bus {number}.protocol: the profile's is unknown; choose one of {', '.join(PROTOCOLS)}"
-            continue
-        driver = config.driver(bus)
-        if any(address > driver.max_address for address in bus.addresses or ()):
-            yield f"bus {number}.addresses: {driver.name} has addresses up to {driver.max_address}"
+def _bus_faults(buses: Sequence[BusSettings | None], profile: Profile) -> Iterator[str]:
+    for number, bus in enumerate(buses, 1):
+        if bus:
+            driver = _driver(bus, profile)
+            lowest, highest = driver.min_address, driver.max_address
+            if outside := [address for address in bus.addresses or () if not lowest <= address <= highest]:
+                yield f"bus[{number}].addresses: {driver.name} has {lowest} to {highest}, not {outside[0]}"
+            if bus.current_scale != 1 and not driver.name.startswith("pace"):
+                yield f"bus[{number}].current_scale: only PACE packs differ in this; delete it"
+
+
+def _same_port(one: str, other: str) -> bool:
+    return one == other or (not one.startswith(BRIDGE) and os.path.realpath(one) == os.path.realpath(other))
+
+
+def _clashes(buses: Sequence[BusSettings | None], inverter: InverterSettings | None) -> Iterator[str]:
+    numbered = [(number, bus) for number, bus in enumerate(buses, 1) if bus]
+    for (first, one), (second, other) in combinations(numbered, 2):
+        if _same_port(one.port, other.port):
+            yield f"bus[{second}].port: bus[{first}] has the same port; give each bus its own"
+        if one.name and one.name == other.name:
+            yield f"bus[{second}].name: bus[{first}] has the same name; give each bus its own"
+        twice = set(one.addresses or ()) & set(other.addresses or ())
+        if twice and not one.name and not other.name and (one.mode == "listen") == (other.mode == "listen"):
+            yield (
+                f"bus[{second}].addresses: duplicate address {min(twice)}, which bus[{first}] has too; "
+                "give each bus a `name` if these are different packs"
+            )
+    if inverter:
+        key, port = ("channel", inverter.channel)
+        for number, bus in numbered:
+            if port.isprintable() and _same_port(bus.port, port):
+                yield f"inverter.{key}: bus[{number}] has the same port; the inverter needs one of its own"
