@@ -9,12 +9,11 @@ from dataclasses import replace
 from time import monotonic
 from typing import TYPE_CHECKING
 
-import structlog
-
 from gateway import __version__, assembly, systemd
 from gateway.bus.reader import BusReader
 from gateway.config import Config
 from gateway.control.controller import Controller
+from gateway.logs import log
 from gateway.model import Controls, Event, Exchange, Limits, Snapshot
 from gateway.outputs.events import changes
 from gateway.outputs.output import Output
@@ -26,7 +25,6 @@ if TYPE_CHECKING:
 PERIOD_S = 1.0
 SMALLEST_URGENT_CUT = 0.02  # a taper's small steps can wait for the next second
 PARTING_S = 1.4
-log = structlog.get_logger()
 
 
 class Service:

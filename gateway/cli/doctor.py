@@ -1,0 +1,116 @@
+import asyncio
+import os
+import socket
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from time import monotonic
+
+import click
+
+from gateway import logs
+from gateway.bus.line import PortInUseError
+from gateway.bus.reader import BusReader
+from gateway.bus.settings import BusSettings
+from gateway.cli._common import config_option, load_config
+from gateway.config import Config
+from gateway.control.controller import Controller
+from gateway.model import Exchange
+from gateway.outputs.listening import ListenSettings
+
+Findings = Iterator[tuple[bool, str]]  # all is well?, and in what words
+BUS_TIME_S, AFTER_FIRST_ROUND_S = 25.0, 3.0
+
+
+@click.command()
+@config_option
+def doctor(config_path: Path) -> None:
+    """Try every port, the inverter link, the broker and the permissions.
+
+    Stop the gateway first, and run this as the user that it runs as. Nothing is sent to the inverter.
+    """
+    logs.configure("plain", "critical")
+    faults = 0
+    for is_well, text in _findings(load_config(config_path), config_path):
+        faults += not is_well
+        click.echo(f"{click.style('ok  ', 'green') if is_well else click.style('MEND', 'red')}  {text}")
+    if faults:
+        raise click.ClickException(f"{faults} thing{'s' * (faults > 1)} to mend")
+
+
+def _findings(config: Config, path: Path) -> Findings:
+    settings = config.settings
+    yield True, f"{path} is valid"
+    if settings.mqtt and b"\npassword " in b"\n" + path.read_bytes() and path.stat().st_mode & 0o004:
+        yield False, f"{path} holds a password and anybody may read it; run `chmod o-r {path}`"
+    yield _state_dir(settings.state_dir)
+    for bus in settings.bus:
+        yield from asyncio.run(_bus(config, bus))
+    if settings.inverter:
+        from gateway.inverter.diagnosis import diagnose as diagnose_inverter
+
+        yield from diagnose_inverter(settings.inverter)
+    if settings.mqtt:
+        from gateway.outputs.mqtt.diagnosis import diagnose as diagnose_broker
+
+        yield from diagnose_broker(settings.mqtt)
+    yield from (
+        _server(name, each) for name, each in (("web", settings.web), ("modbus", settings.modbus)) if each
+    )
+
+
+def _state_dir(folder: Path) -> tuple[bool, str]:
+    nearest = next(each for each in (folder, *folder.parents) if os.path.lexists(each))
+    try:
+        with tempfile.TemporaryFile(dir=nearest, buffering=0) as file:
+            file.write(bytes(4096))
+    except OSError as error:
+        fix = "make it this user's, free some space, or set another state_dir"
+        return False, f"cannot write in {folder} ({error.strerror}); {fix}"
+    return True, f"{folder} can be written"
+
+
+async def _bus(config: Config, bus: BusSettings) -> list[tuple[bool, str]]:
+    """Reads the bus for one round, just as the gateway would."""
+    controller = Controller(config.policy, map(bus.pack_id, bus.addresses or ()))
+
+    def take(exchange: Exchange) -> bool:
+        for pack_id, reading in exchange.readings:
+            controller.take(pack_id, reading, exchange.source, exchange.at_s)
+        return False
+
+    reader = BusReader(bus, bus.port, config.driver(bus), take, lambda: None)
+    reading, give_up_s = asyncio.create_task(reader.run()), monotonic() + BUS_TIME_S
+    while not (reading.done() or reader.notices) and monotonic() < give_up_s:
+        if reader.had_valid_round:
+            give_up_s = min(give_up_s, monotonic() + AFTER_FIRST_ROUND_S)
+        await asyncio.wait([reading], timeout=0.1)
+    reading.cancel()
+    try:
+        with suppress(asyncio.CancelledError):
+            await reading
+    except PortInUseError as error:
+        return [(False, f"{error} (the service: `sudo systemctl stop packgate`)")]
+    controller.ready = True
+    if reader.hidden_master is not None and len(config.settings.bus) == 1:
+        controller.roster.hidden_masters = {bus.port: reader.hidden_master}
+    snapshot = controller.step(monotonic())
+    online = ", ".join(pack.id for pack in snapshot.packs if pack.online)
+    notices = (*reader.notices, *(n for n in snapshot.notices if online or n.code != "pack_silent"))
+    findings = [(False, f"pack {n.pack}: {n.text}" if n.pack else n.text) for n in notices]
+    if online:
+        return [(True, f"{bus.port}: {reader.health.state}, and these packs are read: {online}"), *findings]
+    return findings or [(False, f"{bus.port}: no pack answers; try `packgate scan {bus.port}`")]
+
+
+def _server(name: str, settings: ListenSettings) -> tuple[bool, str]:
+    family = socket.AF_INET6 if ":" in settings.address[0] else socket.AF_INET
+    try:
+        socket.create_server(settings.address, family=family).close()
+    except OSError as error:
+        return (
+            False,
+            f"[{name}] cannot listen on {settings.listen} ({error.strerror}); choose another address",
+        )
+    return True, f"[{name}] can listen on {settings.listen}"
