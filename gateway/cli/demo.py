@@ -1,9 +1,7 @@
 import asyncio
-import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
 from importlib.util import find_spec
-from pathlib import Path
 
 import click
 from rich.console import Console, Group
@@ -11,32 +9,36 @@ from rich.live import Live
 from rich.text import Text
 
 from gateway import logs
-from gateway.cli._common import load_config
+from gateway.cli._common import SetupError
+from gateway.cli._simulated import SimulatedStack, stack_options, table
 from gateway.cli._view import headline, view
-from gateway.control.profile import built_in
+from gateway.config import load
 from gateway.model import Event, Snapshot
 from gateway.outputs.documents import pack_document, stack_document
 from gateway.outputs.output import Output
+from gateway.section import ConfigError
 from gateway.service import Service
 from gateway.sim import broker
 from gateway.sim.can_port import CanPort
-from gateway.sim.live import LiveStack
-from gateway.sim.port import PackPort
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
 
-PROFILE = "seplos-polo-r"
+MOST_PACKS = 16
+WEB_PORT, MQTT_PORT = 8080, 1883
 
 
 class _Screen(Output):
-    """Live on a terminal; one line a second elsewhere."""
+    """Live on a terminal, with `links` kept in sight; one line a second elsewhere."""
 
-    def __init__(self, console: Console, inverter: CanPort) -> None:
+    def __init__(self, console: Console, inverter: CanPort, links: str) -> None:
         self._console, self._inverter = console, inverter
-        self._live = Live(Text("Listening to the line before the first request..."), console=console)
+        self._links = Text(links, no_wrap=True, overflow="ellipsis")
+        waiting = Text("Listening to the line before the first request...")
+        self._live = Live(Group(self._links, waiting), console=console, auto_refresh=False)
 
     def start(self) -> None:
         if self._console.is_terminal:
-            self._live.start()
+            self._live.start(refresh=True)
+        else:
+            click.echo(self._links.plain)
 
     def publish(self, snapshot: Snapshot, events: Sequence[Event]) -> None:
         if told := self._inverter.told:
@@ -45,7 +47,7 @@ class _Screen(Output):
             heard += f"discharge {told.discharge_a:g} A"
             if self._console.is_terminal:
                 packs = {pack.id: pack_document(pack) for pack in snapshot.packs}
-                self._live.update(Group(Text(heard, "cyan"), view(stack, packs)))
+                self._live.update(Group(self._links, Text(heard, "cyan"), view(stack, packs)), refresh=True)
             else:
                 click.echo(f"{headline(stack)}. {heard}")
 
@@ -54,23 +56,43 @@ class _Screen(Output):
 
 
 @click.command()
+@stack_options("as many as the wiring takes")
 @click.option("--mqtt", metavar="HOST[:PORT]", help="Publish to this broker instead of starting one.")
+@click.option(
+    "--web",
+    metavar="[HOST:]PORT",
+    help=f"Serve the page here.  [default: {broker.LOOPBACK}:{WEB_PORT}, or a free port]",
+)
 @click.option("--seconds", type=click.FloatRange(min=0), help="Stop after this long, instead of at Ctrl-C.")
-def demo(mqtt: str | None, seconds: float | None) -> None:
+def demo(
+    profile: str | None,
+    packs: int | None,
+    wiring: str | None,
+    mqtt: str | None,
+    web: str | None,
+    seconds: float | None,
+) -> None:
     """Run the gateway on a simulated stack and inverter."""
     console = Console(highlight=False, markup=False)
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="packgate-demo-")))
-        inverter = stack.enter_context(CanPort())
-        plant = stack.enter_context(LiveStack(built_in(PROFILE), range(16), lambda: inverter.told))
-        port = stack.enter_context(PackPort(SeplosV2Bus(plant.packs)))
-        (folder / "demo.toml").write_text(
-            f'state_dir = "{folder}"\n[stack]\nprofile = "{PROFILE}"\n[[bus]]\nport = "{port.path}"\n'
-            f'[inverter]\ninterface = "slcan"\nchannel = "{inverter.path}"\n{_mqtt_section(mqtt, stack)}'
+    with ExitStack() as cleanup:
+        stack = SimulatedStack(cleanup, profile, wiring, packs, MOST_PACKS)
+        inverter = cleanup.enter_context(CanPort())
+        ports = cleanup.enter_context(stack.wiring.plugged(stack.packs(inverter)))
+        web = web or str(broker.free_port(WEB_PORT))
+        web = web if ":" in web else f"{broker.LOOPBACK}:{web}"
+        path = stack.folder / "demo.toml"
+        path.write_text(
+            stack.configuration(ports, inverter) + table("web", listen=web) + _mqtt(mqtt, cleanup)
         )
-        config = load_config(folder / "demo.toml")
-        stack.callback(logs.configure("plain", "warning", console.print))
-        asyncio.run(_run(Service(config, [_Screen(console, inverter)]), seconds))
+        try:
+            config = load(path)
+        except ConfigError as error:
+            raise SetupError("; ".join(f"--{fault.replace('.', ' ', 1)}" for fault in error.faults)) from None
+        links = f"Web page: http://{web}/"
+        if used := config.settings.mqtt:
+            links += f"   MQTT broker: {used.host}:{used.port}"
+        cleanup.callback(logs.configure("plain", "warning", console.print))
+        asyncio.run(_run(Service(config, [_Screen(console, inverter, links)]), seconds))
 
 
 async def _run(service: Service, seconds: float | None) -> None:
@@ -79,16 +101,15 @@ async def _run(service: Service, seconds: float | None) -> None:
     await service.run()
 
 
-def _mqtt_section(given: str | None, stack: ExitStack) -> str:
+def _mqtt(given: str | None, cleanup: ExitStack) -> str:
     if given:
         host, _, port = given.partition(":")
-    elif find_spec("amqtt"):
-        host, port = broker.LOOPBACK, str(broker.free_port(1883))
-        stack.enter_context(broker.running(int(port)))
-    else:
+        return table("mqtt", host=host, port=port or MQTT_PORT)
+    if not find_spec("amqtt"):
         click.echo(
             "MQTT is off. For a built-in broker, install the extra `packgate[demo]` (pip install amqtt)."
         )
         return ""
-    click.echo(f"MQTT broker for Home Assistant: {host}:{port or 1883}")
-    return f'[mqtt]\nhost = "{host}"\nport = "{port or 1883}"\n'
+    free_port = broker.free_port(MQTT_PORT)
+    cleanup.enter_context(broker.running(free_port))
+    return table("mqtt", host=broker.LOOPBACK, port=free_port)

@@ -94,7 +94,7 @@ WIRINGS = {
     "seplos-v2-listen": Wiring("seplos-v2", _V2, _seplos(SeplosV2MasterBus),
         "A master polling the pack bus; it cannot be seen there", fewest=2),
     "seplos-v2-both": Wiring("seplos-v2", _V2, _inverter_port(chained=False) + _seplos(SeplosV2MasterBus),
-        "A master's CAN socket and its pack bus, on two adapters", fewest=2),
+        "A master's CAN socket and its pack bus: two adapters", fewest=2),
     "seplos-v3": Wiring("seplos-v3", range(1), (Socket(SeplosV3Pack, 19200, 0.02),),
         "One pack alone, at address 0"),
     "seplos-v3-linked": Wiring("seplos-v3", range(1, 17), (Socket(SeplosV3Linked, 19200, 0.006),),
