@@ -4,13 +4,12 @@ import asyncio
 import os
 import socket
 import threading
-import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from time import monotonic
-from typing import cast
+from time import monotonic, sleep, thread_time
+from typing import TypeVar, cast
 
 import structlog
 
@@ -19,13 +18,15 @@ from gateway.outputs.listening import ListenSettings
 from gateway.outputs.output import Output
 
 MAX_CLIENTS = 64
-MAX_UNSENT_BYTES = 128 * 1024  # to one client
+MAX_UNSENT_BYTES = 16 * 1024  # a client that asks for more while this much waits for it is dropped
+KERNEL_SEND_BYTES = 32 * 1024  # in place of the megabytes that a client which never reads would get
 READ_BYTES = 1024  # at a time, so that one client's queued requests cannot keep the others waiting
 CPU_SHARE = 0.2  # of one core, however many clients there are
 CPU_BURST_S = 0.1
 RETRY_S = 5.0
 STALLED_AFTER_S = 5.0
 STALLED = Notice("gateway_stalled", "the gateway has stopped updating its readings; restart it")
+T = TypeVar("T")
 log = structlog.get_logger()
 
 
@@ -33,15 +34,15 @@ class _Pacer:
     """Rests its thread in proportion to the CPU used, since the control loop needs the same interpreter."""
 
     def __init__(self) -> None:
-        self._used_s = time.thread_time()
+        self._used_s = thread_time()
         self._paid_off_s = 0.0
 
     def rest(self) -> None:
-        now_s, used_s = monotonic(), time.thread_time()
+        now_s, used_s = monotonic(), thread_time()
         self._paid_off_s = max(self._paid_off_s, now_s) + (used_s - self._used_s) / CPU_SHARE
         self._used_s = used_s
         if (over_s := self._paid_off_s - now_s - CPU_BURST_S / CPU_SHARE) > 0:
-            time.sleep(over_s)
+            sleep(over_s)
 
 
 class _Client(asyncio.BufferedProtocol):
@@ -54,6 +55,7 @@ class _Client(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self._transport.set_write_buffer_limits(MAX_UNSENT_BYTES)
         self._clients.add(self)
         self._protocol.connection_made(transport)
 
@@ -118,6 +120,19 @@ class ServerOutput(Output):
             packs_missing=snapshot.packs_missing + snapshot.packs_online,
             notices=(STALLED, *snapshot.notices),
         )
+
+    def on_demand(self, build: Callable[[Snapshot], T]) -> Callable[[], T]:
+        """`build` runs only when a client asks, and once for each snapshot however many do."""
+        built: tuple[Snapshot, T] | None = None
+
+        def newest() -> T:
+            nonlocal built
+            snapshot = self.snapshot
+            if built is None or built[0] is not snapshot:
+                built = (snapshot, build(snapshot))
+            return built[1]
+
+        return newest
 
     def start(self) -> None:
         self._loop = asyncio.new_event_loop()
@@ -185,6 +200,8 @@ def _listener(host: str, port: int) -> socket.socket:
     # IPv4 first: "localhost" is meant to include 127.0.0.1.
     family, *_, address = min(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM), key=lambda a: a[0])
     listener = socket.create_server(address, family=family, dualstack_ipv6=host == "::")
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # its connections inherit this
+    # Its connections inherit both options.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, KERNEL_SEND_BYTES)
     listener.setblocking(False)
     return listener

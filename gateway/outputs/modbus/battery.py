@@ -5,10 +5,10 @@ from enum import IntEnum
 from gateway import __version__
 from gateway.control.profile import Profile
 from gateway.model import Alarm, Snapshot, Totals
+from gateway.outputs.documents import NOMINAL_CELL_V
 from gateway.outputs.modbus.sunspec import UNIT
 
 Points = dict[str, float | str | None]
-NOMINAL_CELL_V = 3.2
 RESTING_A = 0.5
 LITHIUM_ION, LOCAL_CONTROL = 4, 1
 COMMUNICATION_ERROR_BIT, OTHER_WARNING_BIT = 0, 26

@@ -21,8 +21,10 @@ class ModbusOutput(ServerOutput):
 
     def __init__(self, settings: ModbusSettings, profile: Profile) -> None:
         super().__init__(settings)
-        self._profile = profile
-        self._identity = battery.identity(profile, socket.gethostname())
+        identity = battery.identity(profile, socket.gethostname())
+        self._registers = self.on_demand(
+            lambda now: sunspec.registers(identity | battery.points(now, profile))
+        )
 
     def protocol_factory(self) -> Callable[[], asyncio.Protocol]:
         block = SimData(sunspec.BASE, values=self._registers(), datatype=DataType.REGISTERS, readonly=True)
@@ -30,9 +32,6 @@ class ModbusOutput(ServerOutput):
         # Left alone, pymodbus would also acknowledge file writes and diagnostic commands.
         server.decoder.pdu_table = {code: server.decoder.pdu_table[code] for code in READ_FUNCTIONS}
         return server.callback_new_connection
-
-    def _registers(self) -> list[int]:
-        return sunspec.registers(self._identity | battery.points(self.snapshot, self._profile))
 
     async def _refresh(
         self, _function: int, _start: int, _address: int, _count: int, registers: list[int], _written: object

@@ -46,7 +46,7 @@ MODELS = {
         Point("AHRtg", scale="AHRtg_SF"),
         Point("WHRtg", scale="WHRtg_SF"),
         *_points("WChaRteMax WDisChaRteMax", scale="WChaDisChaMax_SF"),
-        Point("DisChaRte"),
+        Point("DisChaRte", scale="DisChaRte_SF"),
         *_points("SoCMax SoCMin SocRsvMax SoCRsvMin SoC", scale="SoC_SF"),
         Point("DoD", scale="DoD_SF"),
         Point("SoH", scale="SoH_SF"),

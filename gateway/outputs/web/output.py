@@ -42,7 +42,11 @@ def _json(document: object) -> str:
 
 def _route(path: str, respond: Callable[[], Response]) -> Route:
     async def endpoint(_: Request) -> Response:  # a plain function would get a pool of threads
-        return respond()
+        try:
+            return respond()
+        except Exception:  # uvicorn answers 500, but its own log goes nowhere
+            log.exception(f"{path} failed; the inverter is not affected")
+            raise
 
     return Route(path, endpoint)
 
@@ -106,16 +110,8 @@ class WebOutput(ServerOutput):
         return routes
 
     def _live(self, path: str, media_type: str, render: Callable[[Snapshot], str]) -> Route:
-        """Built only when asked for, and once for each snapshot however many ask."""
-        built: tuple[Snapshot | None, bytes] = (None, b"")
-
-        def respond() -> Response:
-            nonlocal built
-            if (snapshot := self.snapshot) is not built[0]:
-                built = (snapshot, render(snapshot).encode(errors="replace"))
-            return Response(built[1], 200, HEADERS, media_type)
-
-        return _route(path, respond)
+        body = self.on_demand(lambda snapshot: render(snapshot).encode(errors="replace"))
+        return _route(path, lambda: Response(body(), 200, HEADERS, media_type))
 
     def _state(self, snapshot: Snapshot) -> Document:
         state = state_document(snapshot, self._profile)

@@ -22,11 +22,13 @@ function row(id, pack, chosen, ...cells) {
 }
 
 const table = (headings, rows) =>
-  html(
-    "div",
-    { class: "scroll" },
-    html("table", {}, html("thead", {}, html("tr", {}, headings)), html("tbody", {}, rows)),
-  );
+  !rows.length
+    ? html("p", { class: "quiet" }, "Only the totals of the stack can be read.")
+    : html(
+        "div",
+        { class: "scroll" },
+        html("table", {}, html("thead", {}, html("tr", {}, headings)), html("tbody", {}, rows)),
+      );
 
 // Colour is the distance from the stack's median: LiFePO4 is too flat for a fixed scale to show anything.
 function palette(packs) {
@@ -215,10 +217,7 @@ function detail(stack, id, pack, paint) {
 export function showPacks(state, chosen) {
   const packs = Object.entries(state.packs);
   const colours = palette(packs);
-  document.body.classList.toggle(
-    "has-packs",
-    packs.some(([, pack]) => pack.online),
-  );
+  document.body.classList.toggle("has-readings", state.stack.fresh);
   document.body.classList.toggle(
     "has-history",
     packs.length > 0 || state.stack.charge_current_limit_a != null,

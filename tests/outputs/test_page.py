@@ -1,0 +1,129 @@
+"""The page in headless Chromium. One test tells each story, because a browser is slow to start."""
+
+import pytest
+
+from gateway.model import Alarm, BusHealth, Notice
+from gateway.outputs import serving
+from tests.outputs.serving import HOSTILE, Served, chromium, emulate
+from tests.support.bench import Bench, cells
+from tests.support.rig import wait_for
+
+
+class Page:
+    def __init__(self, browser):
+        self.browser = browser
+
+    def each(self, selector, expression):
+        script = f"return [...document.querySelectorAll(arguments[0])].map((e) => {expression})"
+        return self.browser.execute_script(script, selector)
+
+    def texts(self, selector):
+        """Of the elements that can be seen."""
+        found = self.each(selector, "e.checkVisibility() ? e.innerText : null")
+        return [" ".join(text.split()) for text in found if text is not None]
+
+    def shows(self, selector, *parts):
+        try:
+            wait_for(lambda: all(part in " ".join(self.texts(selector)) for part in parts))
+        except AssertionError:
+            raise AssertionError(f"{selector} shows {self.texts(selector)}, not {parts}") from None
+
+    def style(self, selector, name):
+        return self.each(selector, f"getComputedStyle(e).{name}")[0]
+
+    def click(self, selector):
+        self.browser.find_element("css selector", selector).click()
+
+    def fits(self):
+        return self.each("html, .scroll", "e.scrollWidth <= e.clientWidth") == [True] * 3
+
+    def complaints(self):
+        """A script error, a missing file or anything that the content policy blocked."""
+        return [entry["message"] for entry in self.browser.get_log("browser")]
+
+
+@pytest.fixture
+def page(monkeypatch):
+    monkeypatch.setattr(serving, "STALLED_AFTER_S", 600)
+    with chromium() as browser:
+        emulate(browser, 1280, 900)
+        yield Page(browser)
+
+
+def test_a_stack_from_healthy_to_trouble(page):
+    with Served(Bench(16)) as web:
+        for address in range(16):
+            web.bench.set(address, current_a=10.0)
+        web.publish()
+        page.browser.get(web.url)
+        page.shows("#charge", "800 A", "55.2 V", "160.0 A flowing")
+        page.shows("#battery", "50 %", "charging at 8.4 kW", "16 of 16 packs")
+        assert page.texts("#cells .cell") == ["3300"] * 256
+        assert (page.texts("#status"), page.texts("#banner, #notices")) == (["Live"], [])
+        assert page.texts("#packs tbody tr")[3] == "3 50 % +10.0 6.3 % 22 OK"
+        wait_for(lambda: page.each("#plots .line", "e.getAttribute('d').startsWith('M')") == [True] * 8)
+        page.click("#plots svg")
+        page.shows("#plots figcaption", "Actual 160", "Highest 3300")
+
+        web.bench.set(5, cell_voltages_mv=cells(3610), warnings=frozenset({Alarm.CELL_OVERVOLTAGE}))
+        del web.bench.packs[11]
+        web.publish(15)
+        page.shows("#charge", "Stopped", "0 A", "3600 mV", "Pack 5, cell 7", "above the limit")
+        page.shows("#notices", "Pack 11: ", "Pack 5: BMS warning, cell overvoltage")
+        assert page.each("#cells .strong", "e.title") == ["Pack 5, cell 7: 3610 mV"]
+        assert page.texts("#cells .offline .cell") == [""] * 16
+        page.click("#charge a")
+        page.shows("#detail", "Pack 5", "3610", "MOSFET 24.0 °C")
+        page.shows("#events", "Charge stopped by OV", "online")
+        page.click("#filter label:last-child")
+        assert "online" not in page.texts("#events")[0]
+
+        light = page.style("body", "backgroundColor")
+        for width in (1280, 768, 360):
+            emulate(page.browser, width, 800, "dark")
+            wait_for(page.fits)
+        assert page.style("body", "backgroundColor") != light
+        assert page.each("#discharge", "e.getBoundingClientRect().bottom < innerHeight") == [True]
+        assert page.complaints() == []
+        fetched = page.browser.execute_script(
+            "return performance.getEntriesByType('resource').map((e) => e.name)"
+        )
+        assert fetched and all(url.startswith(web.url) for url in fetched)
+
+
+def test_old_data_is_unmistakable_and_text_stays_text(page, monkeypatch):
+    bench = Bench(2)
+    bench.controller.ready = False
+    bench.packs.clear()
+    with Served(bench) as web:
+        bus = BusHealth(HOSTILE, HOSTILE, "pace", "closed", 0, {}, 0)
+        web.publish(buses=(bus,), notices=(Notice("port", HOSTILE),))
+        page.browser.get(web.url)
+        page.shows("#banner", "Waiting for the first reading")
+        for selector in ("#notices", "#links", "#events"):
+            page.shows(selector, "<img src=x onerror=")
+        page.shows("#links", "closed")
+
+        bench.controller.ready = True
+        bench.set(0, model=HOSTILE, serial=HOSTILE)
+        web.publish()
+        page.shows("#status", "Live")
+        page.click("#packs tbody button")
+        page.shows("#detail", "Model <img src=x")
+        assert (page.each("main img", "1"), page.complaints()) == ([], [])
+
+        monkeypatch.setattr(serving, "STALLED_AFTER_S", 0)
+        page.shows("#notices", "has stopped updating")
+        page.shows("#banner", "No fresh readings")
+        monkeypatch.setattr(serving, "STALLED_AFTER_S", 600)
+        bench.packs.clear()
+        web.publish(15)
+        page.shows("#discharge", "Stopped", "no data")
+        assert page.texts("#status, .cell") == ["Stale"]
+
+    page.shows("#banner", "The gateway is not answering")
+    assert page.style("main", "filter") == "grayscale(1)"
+    with Served(Bench(), port=web.port) as restarted:
+        restarted.publish()
+        page.shows("#status", "Live")
+        assert page.texts("#banner") == []
