@@ -63,9 +63,9 @@ def test_a_cut_reaches_the_inverter_and_every_reader_through_a_crowd(rig):
 
 
 def test_the_inverter_is_served_though_the_port_is_taken(rig):
-    with socket.create_server((LOOPBACK, 0)) as other:
-        taken = {"listen": f"{LOOPBACK}:{other.getsockname()[1]}"}
+    with socket.create_server((LOOPBACK, 0)) as one, socket.create_server((LOOPBACK, 0)) as another:
+        web, modbus = ({"listen": f"{LOOPBACK}:{taken.getsockname()[1]}"} for taken in (one, another))
         port = rig.packs(SeplosV2Bus({0: healthy(0)}))
-        rig.run(bus=[{"port": port, "addresses": [0]}], web=taken, modbus=taken)
+        rig.run(bus=[{"port": port, "addresses": [0]}], web=web, modbus=modbus)
         rig.told(charge_a=50)
         wait_for(lambda: "under [web]" in rig.log and "under [modbus]" in rig.log)
