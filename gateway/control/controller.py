@@ -6,7 +6,9 @@ from math import inf
 
 from gateway.control.energy import EnergyMeter
 from gateway.control.force_charge import ForceChargeLatch
-from gateway.control.memory import Memory
+from gateway.control.managed import Managed
+from gateway.control.memory import Memory, StoredControls, StoredEnergy
+from gateway.control.overload import Overloads
 from gateway.control.pack import Pack, lowest
 from gateway.control.profile import Watch
 from gateway.control.remote import Remote
@@ -14,6 +16,7 @@ from gateway.control.roster import Roster
 from gateway.control.settings import Policy
 from gateway.control.shares import Shares
 from gateway.control.totals import totals
+from gateway.control.waking import Offer, Waker
 from gateway.model import Controls, Direction, Limit, Limits, Reading, Reason, Snapshot, Source, Totals
 
 CHARGE, DISCHARGE = Direction.CHARGE, Direction.DISCHARGE
@@ -34,10 +37,22 @@ class Controller:
         #: Set once a first round has ended with a valid reading. Until then there are no limits.
         self.ready = False
         self._shares = Shares()
+        self._overloads = Overloads()
         self._force_charge = ForceChargeLatch(policy.profile.force_charge)
         self._energy = EnergyMeter(**memory.energy.model_dump())
+        self._stored_charge = memory.charge
+        self._managed = Managed(policy, memory.charge) if policy.managed else None
+        self._waker = Waker(policy, memory.empty)
+        self._stack_soc_pct: float | None = None  # stays unknown in table mode
         self._stops = {watch: at for watch in _NEARNESS if (at := policy.profile.stop(watch)) is not None}
         self._last: Snapshot | None = None
+        self._charge_v = policy.charge_v  # as last told with packs to go by
+        soc_rows = [row for row in policy.profile.rows if row.watches is Watch.SOC_PCT]
+        #: Between these no SOC row has any effect.
+        self._plain_soc_pct = (
+            max((row.release for row in soc_rows if row.release > row.at), default=0.0),
+            min((row.release for row in soc_rows if row.release < row.at), default=100.0),
+        )
         self._grace_a = 0.0
         self._stale_since_s = inf
 
@@ -48,7 +63,11 @@ class Controller:
             return False
         if reading.current_a is not None:
             self._shares.sample(pack.id, reading.current_a)
-        return pack.assess()
+        is_cut = pack.assess(self._stack_soc_pct)
+        if self._managed is None:
+            return is_cut
+        self._overloads.sample(pack, now_s)
+        return is_cut or self._managed.is_urgent(pack)
 
     def step(self, now_s: float) -> Snapshot:
         roster, last = self.roster, self._last
@@ -57,6 +76,7 @@ class Controller:
         elapsed_s = now_s - last.at_s if last else 0.0
         stack, limits = (last.totals, last.limits) if last else (None, None)
         fresh = self.ready and bool(roster.online)
+        offer = None
         if fresh:
             self._stale_since_s = inf
             stack = totals(roster.online, roster.soc_pct(now_s), whole=not missing)
@@ -66,10 +86,20 @@ class Controller:
             )
             if not last or roster.heard_s >= last.at_s:
                 self._grace_a = limits.discharge_a.value
-        elif stack and limits:
-            self._stale_since_s = min(self._stale_since_s, now_s)
-            stack = replace(stack, current_a=0.0, warnings=frozenset(), protections=frozenset())
-            limits = self._fail_safe(limits, now_s)
+            self._waker.watch(stack, roster, elapsed_s)
+        else:
+            offer = self._waker.offer(
+                now_s, elapsed_s, asked="wake" in self.remote.pressed, heard=bool(roster.online)
+            )
+            if offer and not (stack and limits):
+                stack, limits = self._waker.recall()
+            if stack and limits:
+                self._stale_since_s = min(self._stale_since_s, now_s)
+                stack = replace(stack, current_a=0.0, warnings=frozenset(), protections=frozenset())
+                limits = self._fail_safe(limits, now_s)
+                if offer:
+                    limits = self._waking(stack, limits, offer)
+        self.remote.pressed -= {"wake"} if self._managed and not fresh else {"wake", "full_charge"}
         self._last = Snapshot(
             at_s=now_s,
             fresh=fresh,
@@ -79,16 +109,20 @@ class Controller:
             packs=roster.states(),
             packs_online=sum(pack.units for pack in roster.online),
             packs_missing=max(len(missing), self.ready and not fresh),
+            phase="waking" if offer else self._managed.cycle.phase if self._managed else "table",
             energy_charged_kwh=self._energy.charged_kwh,
             energy_discharged_kwh=self._energy.discharged_kwh,
             controls=self.remote.controls,
-            notices=(*missing, *roster.notices(now_s)),
+            notices=(*missing, *roster.notices(now_s), *self._waker.notices),
         )
         return self._last
 
     def remember(self) -> Memory:
-        return Memory.model_validate(
-            {"energy": asdict(self._energy), "controls": self.remote.controls._asdict()}
+        return Memory(
+            energy=StoredEnergy(**asdict(self._energy)),
+            controls=StoredControls(**self.remote.controls._asdict()),
+            charge=self._managed.cycle.remember() if self._managed else self._stored_charge,
+            empty=self._waker.remember(),
         )
 
     def parting(self, now_s: float) -> Snapshot:
@@ -118,28 +152,67 @@ class Controller:
         return min((at - (values[watch] or 0.0)) / _NEARNESS[watch] for watch, at in self._stops.items())
 
     def _limits(self, stack: Totals, before: Limits | None, elapsed_s: float, now_s: float) -> Limits:
-        policy, online = self.policy, self.roster.online
+        policy, managed, online = self.policy, self._managed, self.roster.online
         self._shares.learn(online, now_s)
+        if managed:
+            self._go_by_stack_soc(stack.soc_pct)
         for each in self.roster.lost.values():
-            each.follow(online, None)
+            each.follow(online, self._stack_soc_pct)
         lost = [each.pack for each in self.roster.lost.values()]
-        currents: dict[Direction, Limit] = {}
-        for direction in Direction:
-            caps = [self._shares.stack_limit(direction, online, lost, now_s), policy.stack_a(direction)]
-            currents[direction] = lowest([*filter(None, caps), *self.remote.caps(direction, stack.soc_pct)])
+        floors, tops = zip(*(pack.window_v for pack in (*online, *lost)), strict=True)
+        currents = {d: self._shares.stack_limit(d, online, lost, now_s) for d in (CHARGE, DISCHARGE)}
+        if managed:
+            currents = {d: lowest([a, *self._overloads.caps(d, online, now_s)]) for d, a in currents.items()}
+            if "full_charge" in self.remote.pressed:
+                managed.cycle.ask_for_full()
+            currents[CHARGE] = managed.charge_a(
+                currents[CHARGE], stack, self.roster, lowest(tops), elapsed_s, now_s
+            )
+        for direction, limit in currents.items():
+            currents[direction] = self._capped(direction, limit, stack)
             if before:
                 last = before.charge_a if direction is CHARGE else before.discharge_a
                 currents[direction] = self._rise(direction, last, currents[direction], elapsed_s)
-        floors, tops = zip(*(pack.window_v for pack in (*online, *lost)), strict=True)
-        may_buy = policy.force_charge and currents[CHARGE].value > 0
+        charge_a = currents[CHARGE].value
+        wants_full = any(pack.reading.full_charge_request for pack in online) or bool(
+            managed and managed.cycle.wants_grid
+        )
+        needy = self._force_charge.wanted(online, self._stack_soc_pct)
+        self._charge_v = (
+            managed.charge_v(stack, charge_a, now_s) if managed else lowest([policy.charge_v, *tops])
+        )
         return Limits(
             charge_a=currents[CHARGE],
             discharge_a=currents[DISCHARGE],
-            charge_v=lowest([policy.charge_v, *tops]),
+            charge_v=self._charge_v,
             discharge_v=max([policy.discharge_v, *floors], key=lambda limit: limit.value),
-            soc_pct=stack.soc_pct,
-            force_charge=self._force_charge.wanted(online, None) and may_buy,
-            full_charge_request=may_buy and any(pack.reading.full_charge_request for pack in online),
+            soc_pct=managed.cycle.told_soc_pct if managed else stack.soc_pct,
+            force_charge=needy and policy.force_charge and charge_a > 0,
+            full_charge_request=wants_full and policy.full_charge_request and charge_a > 0,
+        )
+
+    def _go_by_stack_soc(self, soc_pct: float) -> None:
+        before_pct, self._stack_soc_pct = self._stack_soc_pct, soc_pct
+        lowest_pct, highest_pct = self._plain_soc_pct
+        is_plain = (
+            before_pct is not None
+            and lowest_pct <= min(before_pct, soc_pct) <= max(before_pct, soc_pct) <= highest_pct
+        )
+        for pack in self.roster.online:
+            judged_pct = pack.judged[Watch.SOC_PCT]
+            if judged_pct is None or (judged_pct != soc_pct and not is_plain):
+                pack.assess(soc_pct)
+
+    def _capped(self, direction: Direction, limit: Limit, stack: Totals) -> Limit:
+        caps = [limit, self.policy.stack_a(direction), *self.remote.caps(direction, stack.soc_pct)]
+        return lowest(filter(None, caps))
+
+    def _waking(self, stack: Totals, limits: Limits, offer: Offer) -> Limits:
+        charge_a = self._capped(CHARGE, offer.charge_a, stack)
+        if not charge_a.value:
+            return replace(limits, charge_a=charge_a)
+        return replace(
+            limits, charge_a=charge_a, charge_v=offer.charge_v, force_charge=self.policy.force_charge
         )
 
     def _rise(self, direction: Direction, last: Limit, target: Limit, elapsed_s: float) -> Limit:
@@ -157,5 +230,10 @@ class Controller:
             reason = Reason("off-grid grace", "no pack is being read; discharge goes on for a limited time")
             discharge = Limit(min(self._grace_a, settings.offgrid_grace_current_a), reason)
         return replace(
-            last, charge_a=stop, discharge_a=discharge, force_charge=False, full_charge_request=False
+            last,
+            charge_a=stop,
+            discharge_a=discharge,
+            charge_v=self._charge_v,
+            force_charge=False,
+            full_charge_request=False,
         )

@@ -20,6 +20,8 @@ class LostPack:
     def __init__(self, pack: Pack, others: Iterable[Pack], now_s: float) -> None:
         self.pack = pack
         self.soc_pct = pack.soc_pct or 0.0
+        #: For as long as it may still be that high.
+        self.highest_cell_mv = pack.values[Watch.HIGHEST_CELL_MV]
         self._lost_s = now_s
         self._baselines = {other.id: dict(other.values) for other in others}
 
@@ -36,11 +38,11 @@ class LostPack:
             estimates[Watch.SOC_PCT] = stack_soc_pct
         pack.table.release(estimates)
         if abs(moved_pct) >= CAUSE_PASSED_AFTER_SOC_PCT:
-            passed_sign = 1 if moved_pct < 0 else -1  # rising rows pass as the stack empties
             pack.outlived.add(Direction.CHARGE if moved_pct < 0 else Direction.DISCHARGE)
-            pack.table.active = [
-                row for row in pack.table.active if row.watches not in _VOLTAGES or row.sign != passed_sign
-            ]
+            pack.table.forget(_VOLTAGES, 1 if moved_pct < 0 else -1)  # rising rows pass as the stack empties
+        self.highest_cell_mv = None
+        if Direction.CHARGE not in pack.outlived and (last_mv := pack.values[Watch.HIGHEST_CELL_MV]):
+            self.highest_cell_mv = min(last_mv, estimates[Watch.HIGHEST_CELL_MV] or last_mv)
         pack.refresh_limits()
 
     def _shift(self, watch: Watch, witnesses: Sequence[Pack]) -> float | None:

@@ -4,9 +4,9 @@ There are no dates in it, since a Pi's clock cannot be trusted. Fields that mere
 end in `_s` or `_kwh`, and are saved seldom; a change in any other is saved within seconds.
 """
 
-from typing import Annotated
+from typing import Annotated, Literal
 
-from pydantic import Field, NonNegativeFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from gateway.section import Section
 
@@ -27,6 +27,30 @@ class StoredControls(Section):
     soc_floor_pct: Percent = 0.0
 
 
+class StoredCharge(Section):
+    phase: Literal["bulk", "absorption", "float"] = "bulk"
+    absorbing_s: NonNegativeFloat = 0.0
+    full_due: bool = False
+    full_asked: bool = False
+    since_full_s: NonNegativeFloat = 0.0
+    since_nearly_full_s: NonNegativeFloat = 0.0
+    #: What the gauges said when the last charge was complete.
+    complete_at_pct: Annotated[float, Field(ge=1, le=100)] = 100.0
+
+
+class StoredEmptyStack(Section):
+    """Enough to offer a silent stack a charge. The values are coarse, since each change is a write."""
+
+    pack_count: Annotated[int, Field(ge=1)]
+    capacity_ah: PositiveFloat
+    voltage_v: Annotated[float, Field(gt=0, le=200)]
+    soc_pct: Percent
+    too_cold_or_hot: bool = False
+    silent_s: NonNegativeFloat = 0.0
+
+
 class Memory(Section):
     energy: StoredEnergy = StoredEnergy()
     controls: StoredControls = StoredControls()
+    charge: StoredCharge = StoredCharge()
+    empty: StoredEmptyStack | None = None

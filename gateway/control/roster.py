@@ -5,6 +5,7 @@ from math import inf
 
 from gateway.control.lost import LostPack
 from gateway.control.pack import HEALTHY_ROUNDS, Pack
+from gateway.control.report import pack_notices, pack_state
 from gateway.control.settings import Policy
 from gateway.model import Notice, PackState, Reading, Source
 
@@ -83,7 +84,9 @@ class Roster:
         return any(pack.reading.whole_stack for pack in self.online)
 
     def states(self) -> tuple[PackState, ...]:
-        return tuple(p.state(online=p.id in self._fresh) for p in self._shown if not p.reading.whole_stack)
+        return tuple(
+            pack_state(p, online=p.id in self._fresh) for p in self._shown if not p.reading.whole_stack
+        )
 
     def missing(self) -> list[Notice]:
         """One notice for each pack that is, or may be, connected without being read."""
@@ -110,7 +113,7 @@ class Roster:
 
     def notices(self, now_s: float) -> Iterator[Notice]:
         for pack in self._packs.values():
-            yield from pack.notices(now_s)
+            yield from pack_notices(pack, now_s)
         for pack in self.online:
             if pack.reading.whole_stack:
                 counted = "" if pack.reading.pack_count else ", and are sized for one pack: it gives no count"

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
+from operator import attrgetter
 from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat, field_validator
@@ -25,13 +27,20 @@ class StackSettings(Section):
 
 
 class ChargingSettings(Section):
-    mode: Literal["table"] = "table"
+    mode: Literal["managed", "table"] = "managed"
+    absorption_max_s: Annotated[float, Field(ge=60, le=8 * 3600)] = 7200.0
+    rebulk_soc_pct: Annotated[float, Field(ge=50, le=98)] = 95.0
+    full_charge_every_days: Annotated[float, Field(ge=0, le=365)] = 14.0  # 0: never
+    full_charge_voltage_v: PositiveFloat | None = None
     force_charge: bool | None = None  # left out: as the profile says
+    full_charge_request: bool | None = None  # left out: as force_charge
+    heater_current_a: Annotated[float, Field(ge=0, le=10)] = 0.0  # per pack
+    wake: bool | None = None  # left out: in managed mode
 
     @field_validator("mode", mode="before")
     @classmethod
     def _known_mode(cls, name: object) -> str:
-        return one_of(name, ("table",))
+        return one_of(name, ("managed", "table"))
 
 
 class FailsafeSettings(Section):
@@ -49,23 +58,43 @@ class Policy:
     charging: ChargingSettings = field(default_factory=ChargingSettings)
     failsafe: FailsafeSettings = field(default_factory=FailsafeSettings)
 
-    @property
+    @cached_property
     def charge_v(self) -> Limit:
         return _chosen(self.stack.charge_voltage_v, self.profile.voltage.charge_v, "charge voltage")
 
-    @property
+    @cached_property
+    def full_charge_v(self) -> Limit:
+        if not self.charging.full_charge_every_days:
+            return self.charge_v
+        default_v = max(self.profile.voltage.full_charge_v, self.charge_v.value)
+        return _chosen(self.charging.full_charge_voltage_v, default_v, "full charge voltage")
+
+    @cached_property
     def float_v(self) -> Limit:
         default_v = min(self.profile.voltage.float_v, self.charge_v.value)
         return _chosen(self.stack.float_voltage_v, default_v, "float voltage")
 
-    @property
+    @cached_property
     def discharge_v(self) -> Limit:
         return _chosen(self.stack.discharge_voltage_v, self.profile.voltage.discharge_v, "discharge voltage")
 
-    @property
+    @cached_property
     def force_charge(self) -> bool:
         chosen = self.charging.force_charge
         return self.profile.force_charge.by_default if chosen is None else chosen
+
+    @cached_property
+    def full_charge_request(self) -> bool:
+        chosen = self.charging.full_charge_request
+        return self.force_charge if chosen is None else chosen
+
+    @cached_property
+    def managed(self) -> bool:
+        return self.charging.mode == "managed"
+
+    @cached_property
+    def wakes(self) -> bool:
+        return self.managed if self.charging.wake is None else self.charging.wake
 
     def capacity_ah(self, reported_ah: float | None) -> float | None:
         """The C of the table's rates."""
@@ -88,17 +117,22 @@ class Policy:
         """Settings that go beyond the profile, or contradict each other."""
         amperes, volts = self.profile.current, self.profile.voltage
         bounds = {
-            "charge_current_a": (0.0, amperes.max_charge_a, "A per pack"),
-            "discharge_current_a": (0.0, amperes.max_discharge_a, "A per pack"),
-            "charge_voltage_v": (volts.activation_v, volts.max_charge_v, "V"),
-            "float_voltage_v": (volts.activation_v, min(self.charge_v.value, volts.max_charge_v), "V"),
-            "discharge_voltage_v": (volts.min_discharge_v, round(self.float_v.value - 1, 2), "V"),
+            "stack.charge_current_a": (0.0, amperes.max_charge_a, "A per pack"),
+            "stack.discharge_current_a": (0.0, amperes.max_discharge_a, "A per pack"),
+            "stack.charge_voltage_v": (volts.activation_v, volts.max_charge_v, "V"),
+            "stack.float_voltage_v": (volts.activation_v, min(self.charge_v.value, volts.max_charge_v), "V"),
+            "stack.discharge_voltage_v": (volts.min_discharge_v, round(self.float_v.value - 1, 2), "V"),
+            "charging.full_charge_voltage_v": (
+                min(self.charge_v.value, volts.max_charge_v),
+                volts.max_charge_v,
+                "V",
+            ),
         }
         for key, (lowest, highest, unit) in bounds.items():
-            value = getattr(self.stack, key)
+            value = attrgetter(key)(self)
             if value is not None and not lowest <= value <= highest:
                 yield (
-                    f"stack.{key}: {value:g} is outside what {self.profile.title} allows here; "
+                    f"{key}: {value:g} is outside what {self.profile.title} allows here; "
                     f"use {lowest:g} to {highest:g} {unit}"
                 )
 

@@ -1,0 +1,122 @@
+"""Bulk, absorption, float and back; the periodic full charge; and the SOC that the inverter is told."""
+
+from collections.abc import Sequence
+from math import inf
+
+from gateway.control.memory import StoredCharge
+from gateway.control.pack import Pack
+from gateway.control.profile import Watch
+from gateway.control.settings import Policy
+from gateway.model import Limit, Totals
+
+DAY_S = 86400.0
+AT_TARGET_WITHIN_V = 0.1
+TAIL_FOR_S, FULL_TAIL_FOR_S = 600.0, 1800.0
+BALANCED_WITHIN_MV = 60
+ABSORPTION_UNDONE_BY_PCT = 2.0
+SURELY_NOT_FULL_CELL_V = 3.25  # ends the float even if the gauges are stuck
+INCOMPLETE_SOC_PCT = 99.0  # some inverters stop charging at 100
+DRIFTED_BELOW_PCT, RESET_GAUGES_EVERY_S = 96.0, 3 * DAY_S
+# Pylontech's rule for asking the grid to fill a stack that the sun does not.
+NEARLY_FULL_PCT, ASK_GRID_AFTER_S = 97.0, 30 * DAY_S
+
+
+class Cycle:
+    def __init__(self, policy: Policy, stored: StoredCharge) -> None:
+        self._policy = policy
+        self.phase = stored.phase
+        self.told_soc_pct = 0.0
+        self._absorbing_s = stored.absorbing_s
+        self._full_due, self._full_asked = stored.full_due, stored.full_asked
+        self._since_full_s, self._since_nearly_full_s = stored.since_full_s, stored.since_nearly_full_s
+        self._complete_at_pct = stored.complete_at_pct
+        self._since_gauge_reset_s = inf
+        self._tail_s = self._peak_pct = 0.0
+
+    def remember(self) -> StoredCharge:
+        return StoredCharge(
+            phase=self.phase,
+            absorbing_s=self._absorbing_s,
+            full_due=self._full_due,
+            full_asked=self._full_asked,
+            since_full_s=self._since_full_s,
+            since_nearly_full_s=self._since_nearly_full_s,
+            complete_at_pct=round(self._complete_at_pct),
+        )
+
+    @property
+    def charge_v(self) -> Limit:
+        """What bulk and absorption aim for."""
+        return self._policy.full_charge_v if self._full_due else self._policy.charge_v
+
+    @property
+    def wants_grid(self) -> bool:
+        return self._full_asked or self._since_nearly_full_s >= ASK_GRID_AFTER_S
+
+    def ask_for_full(self) -> None:
+        self._full_asked = True
+        self._start_full()
+
+    def _start_full(self) -> None:
+        if not self._full_due:
+            self._full_due, self.phase = True, "bulk"
+
+    def advance(
+        self, stack: Totals, packs: Sequence[Pack], elapsed_s: float, *, ceiling_v: float, cell_held: bool
+    ) -> None:
+        """`cell_held` says that one cell is full, so that the stack can get no nearer its voltage."""
+        self._keep_calendar(stack, packs, elapsed_s)
+        at_top = (
+            cell_held or stack.voltage_v >= min(ceiling_v, self.charge_v.value) - AT_TARGET_WITHIN_V - 1e-6
+        )
+        if self.phase == "bulk" and at_top:
+            self.phase, self._absorbing_s, self._tail_s, self._peak_pct = "absorption", 0.0, 0.0, 0.0
+        elif self.phase == "absorption":
+            self._absorb(stack, packs, elapsed_s, at_top=at_top)
+        # Stretched, not shifted: a gauge that is short of 100 when full must not flatter an empty stack.
+        self._complete_at_pct = max(self._complete_at_pct, stack.soc_pct)
+        soc_pct = 100 * stack.soc_pct / self._complete_at_pct
+        is_low = stack.voltage_v < min(
+            SURELY_NOT_FULL_CELL_V * stack.cells_per_pack, self._policy.float_v.value - 0.5
+        )
+        if self.phase == "float" and (soc_pct <= self._policy.charging.rebulk_soc_pct or is_low):
+            self.phase = "bulk"
+        self.told_soc_pct = min(soc_pct, 100.0 if self.phase == "float" else INCOMPLETE_SOC_PCT)
+
+    def _keep_calendar(self, stack: Totals, packs: Sequence[Pack], elapsed_s: float) -> None:
+        self._since_full_s += elapsed_s
+        self._since_gauge_reset_s += elapsed_s
+        nearly_full = stack.soc_pct >= NEARLY_FULL_PCT or self.phase == "float"
+        self._since_nearly_full_s = 0.0 if nearly_full else self._since_nearly_full_s + elapsed_s
+        is_due = 0 < self._policy.charging.full_charge_every_days * DAY_S <= self._since_full_s
+        if is_due or (self.phase == "bulk" and any(pack.reading.full_charge_request for pack in packs)):
+            self._start_full()
+
+    def _absorb(self, stack: Totals, packs: Sequence[Pack], elapsed_s: float, *, at_top: bool) -> None:
+        self._absorbing_s += elapsed_s
+        self._peak_pct = max(self._peak_pct, stack.soc_pct)
+        # A small current counts only at the top: below it, it is a cloud.
+        if at_top and stack.current_a <= self._policy.profile.current.tail_c * stack.capacity_ah:
+            self._tail_s += elapsed_s
+        has_tailed = self._tail_s >= (FULL_TAIL_FOR_S if self._full_due else TAIL_FOR_S)
+        if not at_top and stack.soc_pct <= self._peak_pct - ABSORPTION_UNDONE_BY_PCT:
+            self.phase = "bulk"
+        elif self._absorbing_s >= self._policy.charging.absorption_max_s or (
+            has_tailed and all(map(_is_balanced, packs))
+        ):
+            self._complete(stack, packs)
+
+    def _complete(self, stack: Totals, packs: Sequence[Pack]) -> None:
+        has_drifted = any((pack.soc_pct or 0.0) < DRIFTED_BELOW_PCT for pack in packs)
+        would_help = self._policy.full_charge_v.value > self.charge_v.value
+        self.phase, self._complete_at_pct = "float", max(1.0, stack.soc_pct)
+        if self._full_due:
+            self._full_due = self._full_asked = False
+            self._since_full_s = self._since_gauge_reset_s = 0.0
+        elif has_drifted and would_help and self._since_gauge_reset_s >= RESET_GAUGES_EVERY_S:
+            self._start_full()
+
+
+def _is_balanced(pack: Pack) -> bool:
+    values = pack.values
+    return (values[Watch.HIGHEST_CELL_MV] or 0) - (values[Watch.LOWEST_CELL_MV] or 0) <= BALANCED_WITHIN_MV
