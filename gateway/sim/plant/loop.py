@@ -76,7 +76,7 @@ class ClosedLoop:
         self._longest_step_s = longest_step_s
         self._step_s = inf
         self._fine_until_s = self._start_s + 5
-        self._readings: list[Reading | None] = []
+        self.readings: list[Reading | None] = []
         self._apply_faults()
 
     def run(self, days: float) -> Iterator[Snapshot]:
@@ -96,8 +96,8 @@ class ClosedLoop:
 
     def _look(self) -> Snapshot:
         """Readings arrive as old as they can be, and half of them a second older when steps are short."""
-        earlier, readings = self._readings, [pack.reading() for pack in self.plant.packs]
-        self._readings, half = readings, len(readings) // 2
+        earlier, readings = self.readings, [pack.reading() for pack in self.plant.packs]
+        self.readings, half = readings, len(readings) // 2
         if self._step_s <= FINE_S:
             readings = earlier[:half] + readings[half:]
         now_s = self.plant.now_s + MEASURES_EVERY_S + self.source.round_s

@@ -63,8 +63,8 @@ class SimPack:
         self.current_a = 0.0
         self.cells_mv = self.cells.carry(0.0, 1.0)
         self.protections, self.warnings = Alarms(self.make.protections), Alarms(self.make.warnings)
-        #: Every protection that has tripped, with how often.
-        self.trips: dict[Alarm, int] = {}
+        #: The protections that tripped in the last step.
+        self.tripped: list[Alarm] = []
         self.heating = False
         self.sensor_offsets_c = sorted(random.uniform(-0.6, 0.6) for _ in range(4))
         self._errors_mv = [random.uniform(-2, 2) + 0.5 for _ in range(profile.cells)]
@@ -102,6 +102,7 @@ class SimPack:
         self.cells_mv = cells.carry(current_a - BMS_DRAW_A * self.awake, duration_s)
         rise_c = (cells.heat_w(current_a) + heater_w) * COOLING_S / (JOULES_PER_KELVIN_AH * self.capacity_ah)
         cells.temperature_c += (ambient_c + rise_c - cells.temperature_c) * (1 - exp(-duration_s / COOLING_S))
+        self.tripped = []
         if self.awake:
             self._guard(duration_s)
 
@@ -115,8 +116,8 @@ class SimPack:
         seen = (high_mv, low_mv, mean_mv, rate_c, -rate_c, hot_c, cold_c)
         everything = (*seen, self._ambient_c, self.gauge_pct, high_mv - low_mv)
         self.warnings.watch(everything, duration_s)
-        for alarm in self.protections.watch(everything, duration_s):
-            self.trips[alarm] = self.trips.get(alarm, 0) + 1
+        self.tripped = self.protections.watch(everything, duration_s)
+        for alarm in self.tripped:
             if alarm.endswith("voltage"):
                 self.gauge_pct = 0.0 if alarm in _EMPTY else 100.0
         flowing = abs(self.current_a) >= FLOWING_A
