@@ -1,11 +1,14 @@
 """The inverter's end of the CAN bus, as an slcan adapter on a pty."""
 
+import re
 import struct
 import time
 from collections import deque
 from typing import NamedTuple
 
 from gateway.sim.port import Pty
+
+_FRAME = re.compile(rb"t([0-9A-F]{3})([0-8])((?:[0-9A-F]{2})*)")
 
 
 class HeardFrame(NamedTuple):
@@ -41,7 +44,7 @@ class CanPort(Pty):
     def _received(self, data: bytes) -> None:
         *lines, self._pending = (self._pending + data).split(b"\r")
         for line in lines:
-            if line.startswith(b"t"):
-                frame = HeardFrame(time.monotonic(), int(line[1:4], 16), bytes.fromhex(line[5:].decode()))
+            if (found := _FRAME.fullmatch(line)) and len(found[3]) == 2 * int(found[2]):
+                frame = HeardFrame(time.monotonic(), int(found[1], 16), bytes.fromhex(found[3].decode()))
                 self.frames.append(frame)
                 self.latest[frame.id] = frame.data

@@ -1,0 +1,72 @@
+"""The inverter's RS485 line, where Modbus, cut frames and our own echo lie between the requests."""
+
+from collections import Counter
+from contextlib import suppress
+from math import inf
+
+import serial
+
+from gateway.inverter.hearing import Hearing
+from gateway.inverter.pylontech_rs485 import is_asked
+from gateway.inverter.settings import InverterSettings
+from gateway.packs.driver import FrameError
+from gateway.packs.ydt1363 import RETURN_CODES, AsciiSplitter, Frame, parse
+
+SEARCH_S = 8.0  # for which an inverter may ask wrongly before that is news
+MAX_KINDS_COUNTED = 64
+_MODBUS_READ = b"\x01\x03"
+_SENT_BY_BATTERIES = {0x00, *RETURN_CODES}
+
+
+def open_port(settings: InverterSettings) -> serial.Serial:
+    return serial.serial_for_url(settings.where, settings.baud, timeout=0, exclusive=True)
+
+
+class Listener:
+    """Picks the requests out of the line's bytes, and tells a `Hearing` what else is there."""
+
+    def __init__(self, settings: InverterSettings, hearing: Hearing) -> None:
+        self._settings, self._hearing = settings, hearing
+        self._splitter = AsciiSplitter()
+        self._last_byte = b""
+        self._astray_since_s = inf
+        self.own_reply = b""
+        #: By address and command.
+        self.requests: Counter[tuple[int, int]] = Counter()
+
+    def hear(self, data: bytes, now_s: float) -> Frame | None:
+        """The last request in these bytes. One that another has followed is no longer waited for."""
+        request = None
+        for raw in self._splitter.feed(data):
+            with suppress(FrameError):
+                frame = parse(raw)
+                if frame.code not in _SENT_BY_BATTERIES:
+                    request = frame
+                    kind = (frame.address, frame.code)
+                    if kind in self.requests or len(self.requests) < MAX_KINDS_COUNTED:
+                        self.requests[kind] += 1
+                elif raw != self.own_reply:  # some adapters hear themselves
+                    self._hearing.note("other_battery", now_s)
+        if request:
+            self._hearing.note("inverter", now_s)
+        if _MODBUS_READ in self._last_byte + data:
+            self._hearing.note("modbus", now_s)
+        self._last_byte = data[-1:]
+        self._judge(request, now_s)
+        return request
+
+    def _judge(self, request: Frame | None, now_s: float) -> None:
+        hearing = self._hearing
+        if request and is_asked(self._settings, request):
+            hearing.note("asked", now_s)
+        if hearing.lasts("asked", now_s) or not hearing.lasts("bytes", now_s):
+            self._astray_since_s = now_s
+        hearing.note("bytes", now_s)
+        if now_s - self._astray_since_s >= SEARCH_S:
+            hearing.note(self.mistake(now_s), now_s)
+
+    def mistake(self, now_s: float) -> str:
+        """Why bytes come, yet no request for us."""
+        if self._hearing.lasts("inverter", now_s):
+            return "inverter_address"
+        return "inverter_speaks_modbus" if self._hearing.lasts("modbus", now_s) else "inverter_garbled"
