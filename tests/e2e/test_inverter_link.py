@@ -1,0 +1,90 @@
+"""`packgate run` as a process, with things going wrong on the inverter's side."""
+
+import os
+import signal
+import termios
+
+from gateway.sim.can_port import CanPort
+from gateway.sim.healthy import healthy
+from gateway.sim.rs485_inverter import Rs485Inverter
+from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from tests.support.bench import cells
+from tests.support.rig import wait_for
+
+
+def run(rig, inverter):
+    packs = {0: healthy(0)}
+    bus = [{"port": rig.packs(SeplosV2Bus(packs)), "addresses": [0]}]
+    return packs, rig.run(stack={"profile": "seplos-polo", "stale_after_s": 4}, bus=bus, inverter=inverter)
+
+
+def point(link, path):
+    link.with_suffix(".new").symlink_to(path)
+    link.with_suffix(".new").replace(link)
+
+
+def test_a_garbled_unplugged_and_replaced_adapter_is_survived(rig):
+    channel = rig.folder / "adapter"
+    _, process = run(rig, {"interface": "slcan", "channel": str(channel)})
+    wait_for(lambda: "it does not exist" in rig.log)
+    with CanPort() as first:
+        point(channel, first.path)
+        wait_for(lambda: first.told)
+        first.write(b"t3\rtXYZ8\r\xff\xfe\x80\r\a\az\rt3519\r" + b"\x81" * 600)
+        first.send(0x307, b"\x12\x34\x56\x78VIC\0")
+        wait_for(lambda: 'set dialect = "victron"' in rig.log)
+        assert rig.log.count(str(channel)) == 1
+    wait_for(lambda: rig.log.count(str(channel)) == 2)
+    with CanPort() as second:
+        point(channel, second.path)
+        wait_for(lambda: second.told)
+        point(channel, rig.can.path)  # while the old one still works
+        rig.told(charge_a=50)
+    assert process.poll() is None and rig.log.count(str(channel)) == 2 and "Traceback" not in rig.log
+
+
+def test_a_stalled_adapter_is_logged_once_and_gets_no_old_limits(rig):
+    packs, process = run(rig, {"interface": "slcan", "channel": rig.can.path})
+    rig.told(charge_a=50)
+    tty = os.open(rig.can.path, os.O_RDWR | os.O_NOCTTY)
+    rig.stack.callback(os.close, tty)
+    termios.tcflow(tty, termios.TCOOFF)
+    wait_for(lambda: "it takes no more bytes" in rig.log)
+    packs[0] = healthy(0, cell_voltages_mv=cells(3605))
+    wait_for(lambda: "charge stopped" in rig.log)
+    rig.can.frames.clear()
+    termios.tcflow(tty, termios.TCOON)
+    rig.told(charge_a=0)
+    assert {frame.data[2:4] for frame in list(rig.can.frames) if frame.id == 0x351} == {bytes(2)}
+    assert rig.log.count("it takes no more bytes") == 1 and process.poll() is None
+
+
+def test_an_sma_is_stopped_by_an_alarm_that_clears_itself(rig):
+    packs, process = run(
+        rig, {"dialect": "sma", "interface": "slcan", "channel": rig.can.path, "escalate_after_s": 1}
+    )
+    rig.told(charge_a=50)
+    pack = packs.pop(0)
+    wait_for(lambda: rig.can.latest.get(0x35A) == bytes.fromhex("aaaa6a02aaaa6a02"))
+    assert rig.can.told == (55.2, 0, 0, 48) and wait_for(lambda: "sent a system error" in rig.log)
+    packs[0] = pack
+    wait_for(lambda: rig.can.latest[0x35A] == bytes.fromhex("aaaaaa02aaaaaa02") and rig.can.told.charge_a)
+    process.send_signal(signal.SIGTERM)
+    assert process.wait(30) == 0
+    rig.told(charge_a=0)
+    assert set(rig.can.latest) == {0x351, 0x355, 0x356, 0x35A, 0x35E, 0x35F}
+
+
+def test_an_rs485_inverter_is_answered_under_the_same_fail_safe(rig):
+    inverter, port = rig.stack.enter_context(Rs485Inverter()), rig.folder / "adapter"
+    with Rs485Inverter() as unplugged:
+        point(port, unplugged.path)
+        packs, process = run(rig, {"dialect": "voltronic", "port": str(port)})
+        wait_for(lambda: unplugged.told() == (55.2, 50, 50, 48))
+    point(port, inverter.path)
+    pack = packs.pop(0)
+    wait_for(lambda: inverter.told() == (55.2, 0, 0, 48))
+    packs[0] = pack
+    wait_for(lambda: (told := inverter.told()) and told.charge_a)
+    process.send_signal(signal.SIGTERM)
+    assert process.wait(30) == 0

@@ -1,0 +1,96 @@
+import errno
+import threading
+from contextlib import contextmanager
+
+import pytest
+
+from gateway.inverter import diagnosis
+from gateway.sim.can_port import CanPort
+from gateway.sim.rs485_inverter import MODBUS_REQUEST, ROUNDS, Rs485Inverter
+from tests.inverter.stacks import settings, snapshot
+from tests.support.rig import wait_for
+
+
+def findings(dialect="pylontech", listen_s=0.1, **keys):
+    """The good and the bad, each as one text."""
+    found = list(diagnosis.diagnose(settings(dialect, **keys), listen_s))
+    return tuple("\n".join(text for is_ok, text in found if is_ok == wanted) for wanted in (True, False))
+
+
+@contextmanager
+def talking(port, data):
+    done = threading.Event()
+
+    def talk():
+        while not done.wait(0.02):
+            port.write(data)
+
+    thread = threading.Thread(target=talk)
+    thread.start()
+    yield
+    done.set()
+    thread.join()
+
+
+def interface(flags=("UP",), bitrate=500_000, state="ERROR-ACTIVE", txqlen=10):
+    details = {"info_kind": "can", "info_data": {"state": state, "bittiming": {"bitrate": bitrate}}}
+    return {"flags": list(flags), "link_type": "can", "txqlen": txqlen, "linkinfo": details}
+
+
+@pytest.mark.parametrize(
+    ("shown", "words"),
+    [
+        (interface(), ""),
+        (interface(flags=()), "ip link set can0 up type can bitrate 500000"),
+        (interface(bitrate=250_000), "runs at 250000 bit/s"),
+        (interface(state="BUS-OFF"), "is bus-off"),
+        (interface(state="ERROR-PASSIVE"), "nothing acknowledges"),
+        (interface(txqlen=1000), "txqueuelen 10`"),
+    ],
+)
+def test_a_socketcan_interface_is_examined(kernel, monkeypatch, shown, words):
+    monkeypatch.setattr(diagnosis, "_describe", lambda _: shown)
+    _, bad = findings()
+    assert words in bad and len(bad.splitlines()) == bool(words) and not kernel.delivered
+
+
+def test_a_missing_interface_is_named(kernel):
+    kernel.error = errno.ENODEV
+    assert "nosuchcan0: there is no such interface" in findings(channel="nosuchcan0")[1]
+
+
+def test_a_running_gateway_is_not_taken_for_another_battery(kernel):
+    kernel.hear(0x351, is_rx=False)
+    good, bad = findings(channel="nosuchcan0")
+    assert "a running packgate" in good and not bad
+
+
+def test_the_bus_is_listened_to_without_sending():
+    with CanPort() as port, talking(port, b"t30781234567856494300\rt3554" + b"00" * 4 + b"\r"):
+        good, bad = findings(listen_s=1, interface="slcan", channel=port.path)
+    assert "the inverter is heard" in good and not port.frames
+    assert 'dialect = "victron"' in bad and "another battery" in bad
+
+
+def test_an_adapter_in_use_is_left_alone(link):
+    with CanPort() as port:
+        link(interface="slcan", channel=port.path).send(snapshot())
+        wait_for(lambda: port.told)
+        assert "a running packgate; stop" in findings(interface="slcan", channel=port.path)[1]
+
+
+@pytest.mark.parametrize(
+    "keys", [{"interface": "slcan", "channel": "/dev/absent"}, {"dialect": "srne", "port": "/dev/absent"}]
+)
+def test_a_missing_adapter_is_named(keys):
+    assert "/dev/absent: it does not exist" in findings(**keys)[1]
+
+
+@pytest.mark.parametrize(
+    ("sent", "words"), [(ROUNDS["plain"][2], ""), (MODBUS_REQUEST, "asks in Modbus"), (b"", "asks nothing")]
+)
+def test_the_rs485_line_is_listened_to(sent, words):
+    with Rs485Inverter() as port, talking(port, sent):
+        good, bad = findings("easun", 0.7, port=port.path)
+    assert words in bad and bool(bad) == bool(words)
+    assert ("0x63 at address 18" in good) == (not words)
