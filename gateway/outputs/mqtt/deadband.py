@@ -20,9 +20,10 @@ class Deadbands:
         self._since_s: dict[str, float] = {}
 
     def update(self, entities: Iterable[Entity], values: Document, now_s: float) -> bool:
-        """Returns whether anything shown has changed."""
+        """Returns whether there is news. Single cells are none: they can wait for the next message."""
         moved: Document = {}
         held: Document = {}
+        unhurried = 0
         for entity in entities:
             key, attribute = entity.key, entity.attribute
             new, old = values.get(key), self.shown.get(key)
@@ -39,8 +40,9 @@ class Deadbands:
                 and abs(new - old) * (now_s - self._since_s[key]) < entity.deadband * MINUTE_S
             )
             (held if waits else moved)[key] = new
+            unhurried += not waits and entity.deadband > 0 and "enabled_by_default" in entity.options
         if any(isinstance(value, str | bool) for value in moved.values()):
             moved |= held  # the history should hold the values that go with a new reason or alarm
         self.shown |= moved
         self._since_s |= dict.fromkeys(moved, now_s)
-        return bool(moved)
+        return len(moved) > unhurried

@@ -7,12 +7,12 @@ from contextlib import suppress
 from math import inf
 from time import monotonic
 
-import structlog
 from paho.mqtt.client import MQTTMessage
 
 from gateway.control.profile import Profile
+from gateway.logs import log
 from gateway.model import Event, Notice, Snapshot
-from gateway.outputs.mqtt.commands import CommandGate
+from gateway.outputs.mqtt.commands import CommandGate, ignore
 from gateway.outputs.mqtt.connection import BrokerError, Connection
 from gateway.outputs.mqtt.entities import FORGET
 from gateway.outputs.mqtt.names import Names
@@ -29,7 +29,6 @@ _UNSTEADY = Notice(
     "the MQTT broker keeps closing the connection; if another gateway uses it, give each its own base_topic",
 )
 _FAILED = Notice("mqtt_failed", "the MQTT output failed and is starting again; see the log")
-log = structlog.get_logger()
 
 
 class MqttOutput(Output):
@@ -118,7 +117,7 @@ class MqttOutput(Output):
         topic, payload, retained = message.topic, bytes(message.payload), bool(message.retain)
         if topic.startswith(self._names.commands):
             name = topic.removeprefix(self._names.commands)
-            self._gate.offer(name, payload, monotonic(), retained=retained)
+            self._gate.offer(name, payload, retained=retained)
         else:
             publisher.hear(topic, payload, retained=retained)
 
@@ -131,7 +130,7 @@ class MqttOutput(Output):
                 _send(connection, publisher.forget(payload, self._snapshot or Snapshot(0.0)))
                 log.info("remote command", control=name, payload=payload)
             except ValueError as error:
-                self._gate.ignore(name, str(error), monotonic())
+                ignore(name, str(error))
 
 
 def _send(connection: Connection, messages: Iterable[Message]) -> None:
