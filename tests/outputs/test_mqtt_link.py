@@ -1,0 +1,139 @@
+"""The output and its thread against a socket that plays a bad broker, and the gate for commands."""
+
+import socket
+from contextlib import ExitStack
+from dataclasses import replace
+
+import pytest
+from structlog.testing import capture_logs
+
+from gateway.model import Notice
+from gateway.outputs.mqtt import output as output_module
+from gateway.outputs.mqtt.commands import CommandGate
+from gateway.outputs.mqtt.connection import MAX_INCOMING_BYTES, Connection
+from gateway.outputs.mqtt.diagnosis import diagnose
+from gateway.outputs.mqtt.output import MqttOutput
+from gateway.outputs.mqtt.publisher import Publisher
+from gateway.outputs.mqtt.settings import MqttSettings
+from gateway.sim.broker import LOOPBACK, free_port
+from tests.support.bench import Bench
+from tests.support.rig import wait_for
+
+CONNACK = b"\x20\x02\x00"
+
+
+class Link:
+    """A started output, and the server that it calls."""
+
+    def __init__(self, stack):
+        self.stack, self.bench = stack, Bench()
+        self.server = stack.enter_context(socket.create_server((LOOPBACK, 0)))
+        self.server.settimeout(60)
+        settings = MqttSettings(port=self.server.getsockname()[1])
+        self.output = MqttOutput(settings, self.bench.controller.policy.profile, lambda *_: None)
+        self.output.start()
+        stack.callback(self.output.stop)
+
+    def answer(self, data):
+        peer = self.stack.enter_context(self.server.accept()[0])
+        peer.recv(1000)
+        peer.sendall(data)
+        return peer
+
+    def wait_for_notice(self, code):
+        def raised():
+            self.output.publish(self.bench.run(), ())
+            return [notice.code for notice in self.output.notices] == [code]
+
+        wait_for(raised)
+
+
+@pytest.fixture
+def link(monkeypatch):
+    monkeypatch.setattr(output_module, "RETRY_S", (0.1,))
+    with ExitStack() as stack:
+        yield Link(stack)
+
+
+@pytest.mark.parametrize(
+    ("answer", "code"),
+    [
+        (CONNACK + b"\x04", "mqtt_login"),
+        (CONNACK + b"\x03", "mqtt_rejected"),
+        (b"HTTP/1.1 400 Bad Request\r\n\r\n", "mqtt_rejected"),
+        (b"\x30\x01\x00", "mqtt_rejected"),
+    ],
+)
+def test_a_refusal_is_named_and_tried_again(link, answer, code):
+    link.answer(answer).shutdown(socket.SHUT_WR)
+    link.wait_for_notice(code)
+    assert not link.output.takes_commands
+    link.answer(CONNACK + b"\x00")
+    wait_for(lambda: link.output.publish(link.bench.run(), ()) or not link.output.notices)
+    assert link.output.takes_commands
+
+
+def test_being_thrown_out_again_and_again_points_to_a_second_gateway(link):
+    for _ in range(3):
+        link.answer(CONNACK + b"\x00").shutdown(socket.SHUT_WR)
+    link.wait_for_notice("mqtt_unsteady")
+
+
+def test_a_bug_in_the_thread_is_logged_and_does_not_end_it(link, monkeypatch):
+    monkeypatch.setattr(Publisher, "messages", lambda *_: 1 / 0)
+    with capture_logs() as logged:
+        link.answer(CONNACK + b"\x00")
+        link.wait_for_notice("mqtt_failed")
+    assert [line["log_level"] for line in logged] == ["error"]
+    link.answer(CONNACK + b"\x00")
+    wait_for(lambda: link.output.takes_commands)
+
+
+def test_nothing_queues_behind_a_broker_that_does_not_read(link, monkeypatch):
+    clients, send = [], output_module._send
+    monkeypatch.setattr(
+        output_module, "_send", lambda c, messages: (send(c, messages), clients.append(c.client))
+    )
+    link.answer(CONNACK + b"\x00")
+    offered = []
+
+    def offer():
+        offered.append(None)
+        link.output.publish(replace(link.bench.run(2), notices=(Notice("big", "x" * 1_000_000),)), ())
+
+    wait_for(lambda: offer() or (clients and clients[-1].want_write()))
+    offered.clear()
+    clients.clear()
+    wait_for(lambda: offer() or len(offered) >= 40)
+    assert len(clients) < 10
+
+
+def test_a_huge_message_is_not_gathered(rig):
+    port, sizes = rig.broker(), []
+    with Connection(MqttSettings(port=port), "test") as connection:
+        connection.client.on_message = lambda _client, _data, message: sizes.append(len(message.payload))
+        connection.client.subscribe("t")
+        for size in (3_000_000, 5):
+            connection.client.publish("t", bytes(size))
+        assert connection.pump_until(lambda: len(sizes) == 2, 60)
+    assert min(sizes) == 5 and max(sizes) <= 2 * MAX_INCOMING_BYTES
+
+
+def test_the_doctor_names_a_broker_that_is_down():
+    ((ok, words),) = diagnose(MqttSettings(port=free_port()))
+    assert not ok and "Connection refused" in words and "check that it runs" in words
+
+
+def test_a_flood_is_bounded_and_its_last_word_counts():
+    gate, passed = CommandGate(enabled=True), []
+    with capture_logs() as logged:
+        for count in range(10_000):
+            now_s = count / 1000
+            gate.offer("max_charge_current_a", b"%d" % count, retained=False)
+            gate.offer(f"nonsense{count}", b"1", retained=False)
+            passed += gate.admitted(now_s)
+        gate.offer("charge_enabled", b"OFF", retained=False)
+        passed += gate.admitted(11.0)
+    assert passed[:30] == [("max_charge_current_a", str(count)) for count in range(30)] and len(passed) < 60
+    assert passed[-2:] == [("max_charge_current_a", "9999"), ("charge_enabled", "OFF")]
+    assert len({line["event"] for line in logged}) == 2  # which the log turns into two lines and counts
