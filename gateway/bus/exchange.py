@@ -2,9 +2,9 @@
 
 from collections import Counter, deque
 from collections.abc import Callable
-from time import monotonic
 from typing import Generic, NamedTuple, TypeVar
 
+from gateway.bus.clock import monotonic
 from gateway.bus.line import Line
 from gateway.packs.driver import Driver, FrameError, RefusalError
 
@@ -32,7 +32,7 @@ class Asker:
         self._line = line
         self._driver = driver
         self._gap_s = driver.gap_s
-        self._sent: deque[bytes] = deque(maxlen=4)  # a bridge may echo late
+        self._unechoed: deque[bytes] = deque(maxlen=2)  # a bridge may echo late
         self.errors = Counter[str]() if errors is None else errors
 
     async def idle(self, until_s: float) -> None:
@@ -51,16 +51,18 @@ class Asker:
     async def ask(self, request: bytes, timeout_s: float, decode: Callable[[bytes, bytes], T]) -> Answer[T]:
         """The decoded reply; otherwise the FrameError that best says why not, or TimeoutError on silence."""
         await self.idle(0)
-        self._sent.append(request)
+        self._unechoed.append(request)
         self._line.send(request)
         try:
-            return await self._reply(request, timeout_s, decode)
+            answer = await self._reply(request, timeout_s, decode)
         except FrameError as error:
             self.errors[error.kind] += 1
             raise
         except TimeoutError:
             self.errors["silence"] += 1
             raise
+        self._unechoed.clear()  # from now on, the same request can only be somebody else's
+        return answer
 
     async def _reply(
         self, request: bytes, timeout_s: float, decode: Callable[[bytes, bytes], T]
@@ -75,9 +77,11 @@ class Asker:
             frame = await line.frame(deadline_s)
             if frame is None:
                 arriving = line.last_byte_s > framed_s and len(line.raw) > 4
-                deadline_s = line.last_byte_s + PAUSE_WITHIN_REPLY_S
+                deadline_s = line.last_byte_s + min(timeout_s, PAUSE_WITHIN_REPLY_S)
                 if arriving and monotonic() < deadline_s < give_up_s:
                     continue
+                if arriving and deadline_s >= give_up_s:  # longer than any reply
+                    raise BusyLineError
                 if failure is None and not line.raw:
                     raise TimeoutError
                 raise failure or _unframed(line.raw)
@@ -96,7 +100,8 @@ class Asker:
                     deadline_s = min(deadline_s, framed_s + 0.05)  # that was our reply, damaged
 
     def _is_echo(self, frame: bytes) -> bool:
-        if frame in self._sent:
+        if frame in self._unechoed:
+            self._unechoed.remove(frame)
             return True
         if self._driver.is_request(frame):
             raise BusyLineError

@@ -3,9 +3,9 @@
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from itertools import count
-from time import monotonic
 from typing import TypeVar
 
+from gateway.bus.clock import monotonic
 from gateway.bus.exchange import Asker, BusyLineError
 from gateway.bus.line import Line
 from gateway.bus.listening import LISTEN_S, foreign_traffic

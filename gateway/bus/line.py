@@ -6,13 +6,13 @@ import os
 from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from time import monotonic
 from typing import cast
 from urllib.parse import urlsplit
 
 import serial
 import serial_asyncio
 
+from gateway.bus.clock import monotonic
 from gateway.bus.settings import BRIDGE
 from gateway.packs.driver import Splitter
 
@@ -47,15 +47,13 @@ class Line(asyncio.Protocol):
         self.splitter = splitter
         #: The newest bytes since `clear`, for telling silence from noise.
         self.raw = bytearray()
-        self.first_byte_s: float | None = None
-        self.last_byte_s = 0.0
+        self.last_byte_s = monotonic()  # for all we know
         self._frames: deque[bytes] = deque(maxlen=MAX_WAITING_FRAMES)
         self._waiter: asyncio.Future[None] | None = None
         self._gone: str | None = None
 
     def data_received(self, data: bytes) -> None:
         self.last_byte_s = monotonic()
-        self.first_byte_s = self.first_byte_s or self.last_byte_s
         self.raw += data
         del self.raw[:-MAX_RAW_BYTES]
         if frames := self.splitter.feed(data):
@@ -72,7 +70,6 @@ class Line(asyncio.Protocol):
 
     def clear(self) -> None:
         self.raw.clear()
-        self.first_byte_s = None
 
     def send(self, frame: bytes) -> None:
         if self._transport.get_write_buffer_size():

@@ -3,9 +3,9 @@
 import asyncio
 from collections import Counter
 from collections.abc import Callable, Sequence
-from time import monotonic
 from typing import Literal
 
+from gateway.bus.clock import monotonic
 from gateway.bus.exchange import Asker, BusyLineError
 from gateway.bus.line import Line, LineError, PortInUseError, open_line
 from gateway.bus.listening import LISTEN_S, Overheard, foreign_traffic
@@ -49,7 +49,7 @@ class BusReader:
         self._replies = self._failed_opens = 0
         self._errors: Counter[str] = Counter()
         self._source = Source(label)
-        self._heard_s = monotonic()
+        self._heard_s = 0.0
         self._slowest_latency_s: float | None = None
         self.tried_to_open = asyncio.Event()
         #: The address of the pack nearest a limit.
@@ -184,7 +184,7 @@ class BusReader:
             self._explain_silence(error)
             return
         self._slowest_latency_s = max(answer.latency_s, 0.999 * (self._slowest_latency_s or 0.0))
-        self._source = Source(self.label, False, scheduler.round_s, scheduler.turn_s)
+        self._source = Source(self.label, False, *scheduler.pace_s)
         # A placeholder is a sound reply that says "no such pack"; a lone pack may answer in another's stead.
         by_address = turn.opens_visit and turn.target.address != self._driver.group_address
         found = any(not by_address or reading.address == turn.target.address for reading in answer.value)

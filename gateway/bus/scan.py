@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from time import monotonic
 from typing import NamedTuple
 
+from gateway.bus.clock import monotonic
 from gateway.bus.exchange import Asker, BusyLineError
 from gateway.bus.line import Line, open_line
 from gateway.bus.listening import LISTEN_S, LONGEST_ROUND_S, Overheard, foreign_traffic
@@ -41,10 +41,9 @@ class Finding(NamedTuple):
     overheard: bool
 
 
-def _drivers(baud: int | None = None) -> Iterator[Driver]:
-    """One for each protocol at each of its baud rates, or at this one only."""
-    for kind in map(driver_class, PROTOCOLS):
-        yield from (kind(Wiring(rate)) for rate in kind.baud_rates if baud in (None, rate))
+def _drivers() -> Iterator[Driver]:
+    """One for each protocol at each of its baud rates."""
+    return (kind(Wiring(baud)) for kind in map(driver_class, PROTOCOLS) for baud in kind.baud_rates)
 
 
 def _merge(packs: dict[int, Reading], readings: Iterable[Reading]) -> None:
@@ -84,7 +83,7 @@ class Scan:
             async with open_line(self._port, baud, AsciiSplitter()) as line:
                 traffic = foreign_traffic(await _bytes_within(line, LISTEN_S))
                 if traffic == "master":
-                    return await self._overhear(line, baud)
+                    return await self._overhear(line, None if self._is_bridge else baud)
                 noisy |= traffic == "noise"
         if noisy:
             raise NothingFoundError(
@@ -94,7 +93,7 @@ class Scan:
             )
         return None
 
-    async def _overhear(self, line: Line, baud: int) -> Finding:
+    async def _overhear(self, line: Line, baud: int | None) -> Finding:
         self._progress("Another device is polling, so nothing will be sent; listening to it")
         kinds = map(driver_class, PROTOCOLS)
         ears = [
@@ -176,7 +175,7 @@ class Scan:
         packs: dict[int, Reading] = {}
         async with open_line(self._port, driver.baud, driver.splitter()) as line:
             asker, silent_in_a_row = Asker(line, driver), 0
-            for address in (*filter(None, [driver.group_address]), *driver.addresses):
+            for address in _twice_where_likely(driver, packs):
                 if driver.chain_starts and silent_in_a_row >= 4 and address not in driver.chain_starts:
                     continue
                 readings = await self._open(asker, driver, address, PATIENT_TIMEOUT_S)
@@ -200,7 +199,6 @@ class Scan:
             if other.name == driver.name and other.group_address != driver.group_address:
                 async with open_line(self._port, other.baud, other.splitter()) as line:
                     asker = Asker(line, other)
-                    await asker.idle(monotonic() + other.gap_s)
                     if await self._open(asker, other, other.group_address or 0, PATIENT_TIMEOUT_S):
                         return other
         return driver
@@ -216,6 +214,16 @@ class Scan:
             with suppress(FrameError, TimeoutError):
                 readings += (await asker.ask(query.request, PATIENT_TIMEOUT_S, driver.decode)).value
         return readings
+
+
+def _twice_where_likely(driver: Driver, packs: dict[int, Reading]) -> Iterator[int]:
+    """Every address; a silent one again if it follows a pack, so that one lost reply hides nothing."""
+    for address in (*filter(None, [driver.group_address]), *driver.addresses):
+        yield address
+        if address not in packs and (
+            address - 1 in packs or address in (driver.group_address, driver.addresses[0])
+        ):
+            yield address
 
 
 async def _bytes_within(line: Line, duration_s: float) -> bytes:

@@ -46,13 +46,9 @@ class Target:
     def present(self) -> bool:
         return bool(self.answered) and self.misses < MISSES_TO_LEAVE_ROUND
 
-    @property
-    def search_due_s(self) -> float:
-        longest_wait_s = 3.0 if self.expected else 20.0
-        return self.visited_s + min(2.0 ** min(self.misses, 9) / 16, longest_wait_s)
-
     def is_given_up(self, query: Query) -> bool:
-        return self.failures[query.name] >= FAILURES_TO_GIVE_UP
+        patience = MISSES_TO_BE_ABSENT if query.name in self.answered else FAILURES_TO_GIVE_UP
+        return self.failures[query.name] >= patience
 
     def may_ask(self, query: Query, now_s: float, retry_after_s: float) -> bool:
         return not self.is_given_up(query) or now_s - self.asked_s[query.name] >= retry_after_s
@@ -95,8 +91,14 @@ class Scheduler:
         self._cost_s: dict[tuple[int, str], float] = {}
         self._next_s = dict.fromkeys(("detail", "chore", "search", "stock"), now_s)
         self._present: list[Target] = []
-        #: What a healthy round of the vital queries costs, and its longest exchange.
-        self.round_s = self.turn_s = 0.0
+        self._round_s = self._turn_s = 0.0  # the vital queries of a round, and the longest of them
+        self._loss = 0.0  # failures for each success; a dead line does not raise it
+
+    @property
+    def pace_s(self) -> tuple[float, float]:
+        """What a round and its longest exchange take: up to twice as long on a line that needs retries."""
+        stretch = min(2.0, 1 + 8 * self._loss)
+        return self._round_s * stretch, self._turn_s * stretch
 
     def next_turn(self, now_s: float) -> Turn | float:
         """What to ask now, or the time until which there is nothing to ask."""
@@ -135,6 +137,8 @@ class Scheduler:
         if target.misses >= MISSES_TO_BE_ABSENT:  # it may be another pack by now
             target.answered.clear()
             target.failures.clear()
+        elif name in target.answered:
+            self._loss += (min(target.failures[name], 3) - self._loss) / 16
         target.expected = True
         target.misses = target.failures[name] = 0
         target.answered.add(name)
@@ -148,17 +152,17 @@ class Scheduler:
 
     def _failed(self, turn: Turn, outcome: Outcome) -> None:
         target, name = turn.target, turn.query.name
-        target.failures[name] += FAILURES_TO_GIVE_UP if outcome == "refused" else 1
+        target.failures[name] += MISSES_TO_BE_ABSENT if outcome == "refused" else 1
         if name not in target.answered or target.is_given_up(turn.query):
             target.assume(target.works - {name})
-        is_first_failure = target.failures[name] == 1 and turn.purpose != "chore"
         # A pack that only ever lacks one of its later queries has not gone away.
         has_gone = name in target.answered and not target.is_given_up(turn.query)
+        is_first_failure = target.failures[name] == 1 and turn.purpose != "chore"
         if turn.opens_visit or (turn.purpose == "visit" and has_gone):
             target.misses += 1
         if not target.present:
             self._queue = deque(queued for queued in self._queue if queued.target is not target)
-        elif is_first_failure:
+        elif is_first_failure or (turn.purpose == "visit" and has_gone):
             self._queue.appendleft(turn)
 
     def _is_covered(self, target: Target) -> bool:
@@ -166,14 +170,14 @@ class Scheduler:
         group = self._group
         if group is None or target is group or not self._driver.group_answers_for_all:
             return False
-        return group.present and not any(map(group.is_given_up, group.plan.vital))
+        return bool(group.answered) and not any(map(group.is_given_up, group.plan.vital))
 
     def _take_stock(self, now_s: float) -> None:
         self._next_s["stock"] = now_s + 1
         self._present = [t for t in self._targets.values() if t.present and not self._is_covered(t)]
         costs_s = [self._cost(target, query) for target in self._present for query in target.plan.vital]
         if costs_s:
-            self.round_s, self.turn_s = sum(costs_s), max(costs_s)
+            self._round_s, self._turn_s = sum(costs_s), max(costs_s)
 
     def _cost(self, target: Target, query: Query) -> float:
         return self._cost_s.get((target.address, query.name), 0.0)
@@ -235,10 +239,10 @@ class Scheduler:
         focus = self._targets.get(-1 if self.focus is None else self.focus)
         if len(self._present) < 5 or focus not in self._present or focus is None:
             return False
-        ahead_s = self.round_s / len(self._present)
+        ahead_s = self._round_s / len(self._present)
         if self._rotation and now_s >= self._next_s["detail"]:
             ahead_s = self._cost(self._rotation[0].target, self._rotation[0].query)
-        return now_s + ahead_s - focus.visited_s > FOCUS_SHARE_OF_ROUND * self.round_s
+        return now_s + ahead_s - focus.visited_s > FOCUS_SHARE_OF_ROUND * self._round_s
 
     def _detail(self, now_s: float) -> list[Turn]:
         if now_s < self._next_s["detail"]:
@@ -257,18 +261,23 @@ class Scheduler:
     def _search(self, now_s: float) -> list[Turn]:
         """A pack that has just missed is tried again soon; long-absent ones share a small budget."""
         may_search = now_s >= self._next_s["search"] or not self._present
-        candidates = [
-            target
+        overdue = {
+            target: (now_s - target.visited_s) / self._search_every_s(target)
             for target in self._targets.values()
             if not target.present
-            and now_s >= target.search_due_s
             and (may_search or (target.answered and target.misses < MISSES_TO_BE_ABSENT))
             and not self._is_covered(target)
-        ]
-        if not candidates:
+        }
+        target = max(overdue, key=overdue.__getitem__, default=None)
+        if target is None or overdue[target] < 1:
             return []
-        target = min(candidates, key=lambda target: target.search_due_s)
         return self._visit(target, patient=target.misses % 4 == 3)
+
+    def _search_every_s(self, target: Target) -> float:
+        if target.expected:
+            return min(2.0 ** min(target.misses, 9) / 16, 2.0)
+        before = self._targets.get(target.address - 1)  # a new pack usually gets the next address
+        return 4.0 if before and before.present else 30.0 if self._present else 8.0
 
     def _chore(self, now_s: float) -> list[Turn]:
         if now_s < self._next_s["chore"]:

@@ -5,11 +5,11 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from time import monotonic
 
 import click
 
 from gateway import logs
+from gateway.bus.clock import monotonic
 from gateway.bus.line import PortInUseError
 from gateway.bus.reader import BusReader
 from gateway.bus.settings import BusSettings

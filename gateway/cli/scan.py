@@ -51,7 +51,7 @@ def scan(port: str) -> None:
     except NothingFoundError as error:
         raise click.ClickException(f"no pack was found on {port}: {error}.") from None
     packs = [pack for pack in finding.packs.values() if not pack.whole_stack]
-    counts = {_cell_count(pack) for pack in packs or finding.packs.values()}
+    counts = {_cell_count(pack) for pack in packs or finding.packs.values()} - {0} or {16}
     if len(counts) > 1:
         listed = ", ".join(f"pack {pack.address} has {_cell_count(pack)}" for pack in packs)
         raise click.ClickException(f"packs with different cell counts cannot share a stack: {listed}.")

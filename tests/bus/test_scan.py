@@ -1,0 +1,140 @@
+"""`packgate scan` and `packgate history`, in virtual time."""
+
+import asyncio
+import csv
+import tomllib
+
+import pytest
+from click.testing import CliRunner
+
+from gateway.cli import main
+from gateway.config import load
+from gateway.packs.ydt1363 import Frame
+from gateway.sim.healthy import healthy
+from gateway.sim.wire.line import Faults
+from gateway.sim.wire.wirings import WIRINGS
+from tests.support.rig import toml
+from tests.support.virtual import VirtualPort
+
+
+@pytest.fixture
+def packgate(monkeypatch):
+    def invoke(port, *arguments):
+        monkeypatch.setattr(asyncio, "run", port.run)
+        started_s = port.loop.time()
+        result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+        result.took_s = port.loop.time() - started_s
+        return result
+
+    return invoke
+
+
+UNSEEN = {
+    "seplos-v2-listen": [0],
+    "pace-listen": [1],
+    "seplos-v2-totals": range(1, 16),
+    "seplos-v2-both": range(1, 16),
+}
+
+
+@pytest.mark.parametrize("path", ["/dev/virtual", "socket://127.0.0.1:1"])
+@pytest.mark.parametrize("name", WIRINGS)
+def test_every_wiring_gives_a_working_configuration(monkeypatch, packgate, tmp_path, name, path):
+    port = VirtualPort.wired(monkeypatch, name)
+    result = packgate(port, "scan", path)
+    assert result.exit_code == 0, result.output
+    (tmp_path / "found.toml").write_text(result.stdout)
+    config = load(tmp_path / "found.toml")
+    (bus,) = config.settings.bus
+    assert bus.protocol == port.protocol
+    assert bus.baud == port.baud or (path.startswith("socket") and name == "pylontech-clone")
+    assert set(bus.addresses) == set(port.packs) - set(UNSEEN.get(name, ()))
+    assert config.policy.profile.cells == len(port.packs[bus.addresses[0]].cell_voltages_mv)
+    assert ("INCOMPLETE" in result.stderr) == (name in UNSEEN)
+    assert (bus.mode == "listen") == (port.sent == []) == name.endswith(("listen", "linked"))
+    assert not port.device.writes and result.took_s < 45
+
+
+@pytest.mark.parametrize(
+    ("name", "addresses"),
+    [
+        ("seplos-v2", [5, 9, 15]),
+        ("pace-link", [7, 15]),
+        ("pace-modbus", [15]),
+        ("pace", [1, 2, 4]),
+        ("pylontech", [2, 3, 5]),
+    ],
+)
+def test_gaps_and_an_untidy_line_hide_no_pack(monkeypatch, packgate, name, addresses):
+    port = VirtualPort.wired(monkeypatch, name, addresses, Faults(echo=True, stray_bytes=True))
+    result = packgate(port, "scan", "/dev/virtual")
+    assert tomllib.loads(result.stdout)["bus"][0]["addresses"] == addresses
+    assert not port.device.writes and result.took_s < 45
+
+
+class Answers:
+    def __init__(self, reply):
+        self.hear = lambda data: [reply]
+
+
+class Talks(Answers):
+    tick_s = 0.5
+
+    def __init__(self, frame):
+        super().__init__(b"")
+        self.round = lambda: iter([(0.0, frame)])
+
+
+@pytest.mark.parametrize(
+    ("device", "faults", "verdict"),
+    [
+        (Answers(b""), Faults(), "silence"),
+        (Answers(b""), Faults(echo=True), "only our own requests came back"),
+        (Answers(b"\x00"), Faults(), "only noise came back"),
+        (Answers(Frame(0x26, 0, 0, b"\1\2").encode()), Faults(), "in no protocol that packgate knows"),
+        (Talks(bytes(range(100, 250))), Faults(), "carries noise"),
+        (Talks(Frame(0x20, 0x12, 0x61).encode()), Faults(), "a foreign master is polling"),
+    ],
+)
+def test_finding_nothing_says_what_the_line_did(monkeypatch, packgate, device, faults, verdict):
+    port = VirtualPort(monkeypatch, device, 9600, faults=faults)
+    result = packgate(port, "scan", "/dev/virtual")
+    assert (result.exit_code, result.stdout) == (1, "")
+    assert verdict in result.stderr and result.took_s < 45
+    assert not (isinstance(device, Talks) and port.sent)
+
+
+def test_mixed_cell_counts_are_refused_by_name(monkeypatch, packgate):
+    port = VirtualPort.wired(monkeypatch, "seplos-v2", [0, 1])
+    port.packs[1] = healthy(1, cells=15)
+    result = packgate(port, "scan", "/dev/virtual")
+    assert result.exit_code == 1 and "pack 0 has 16, pack 1 has 15" in result.stderr
+
+
+def test_a_missing_port_is_a_usage_error(tmp_path):
+    result = CliRunner().invoke(main, ["scan", str(tmp_path / "ttyUSB9")])
+    assert result.exit_code == 2 and "does not exist" in result.stderr
+
+
+def history(packgate, port, folder, protocol):
+    bus = {"port": "/dev/virtual", "protocol": protocol, "baud": port.baud}
+    (folder / "packgate.toml").write_text(toml({"stack": {"profile": "seplos-polo"}, "bus": [bus]}))
+    return packgate(port, "history", "--config", str(folder / "packgate.toml"))
+
+
+@pytest.mark.parametrize(("name", "packs"), [("seplos-v2", "000111"), ("pace", "111")])
+def test_history_is_downloaded_as_csv(monkeypatch, packgate, tmp_path, name, packs):
+    port = VirtualPort.wired(monkeypatch, name, WIRINGS[name].addresses[:2])
+    result = history(packgate, port, tmp_path, name)
+    rows = list(csv.DictReader(result.stdout.splitlines()))
+    assert "".join(row["pack"] for row in rows) == packs
+    assert len({row["time"] for row in rows}) == 3 and any(row["protections"] for row in rows)
+    assert all(len(row["cell_voltages_mv"].split()) == 16 for row in rows)
+    assert "pack 1: 3 records" in result.stderr and not port.device.writes
+
+
+@pytest.mark.parametrize("name", ["seplos-v2", "seplos-v2-listen"])
+def test_history_with_the_wrong_protocol_writes_nothing(monkeypatch, packgate, tmp_path, name):
+    port = VirtualPort.wired(monkeypatch, name, [0, 1])
+    assert history(packgate, port, tmp_path, "pace").exit_code == 1
+    assert not port.device.writes and (name == "seplos-v2" or port.sent == [])

@@ -1,0 +1,134 @@
+"""The real bus code against the simulated line, in virtual time."""
+
+import asyncio
+import math
+import selectors
+from collections import defaultdict
+from itertools import pairwise
+
+from gateway.bus.line import Line
+from gateway.bus.reader import BusReader
+from gateway.bus.settings import BusSettings
+from gateway.packs import driver_class
+from gateway.packs.driver import Wiring
+from gateway.sim.healthy import healthy
+from gateway.sim.wire import line as simulated
+from gateway.sim.wire.wirings import WIRINGS
+
+
+class VirtualLoop(asyncio.SelectorEventLoop):
+    """Jumps to the next timer instead of waiting for it."""
+
+    def __init__(self):
+        self.now_s = 1000.0
+        selector = selectors.SelectSelector()
+        selector.select = self._jump
+        super().__init__(selector)
+
+    def _jump(self, timeout_s):
+        self.now_s += timeout_s + 1e-7
+        return []
+
+    def time(self):
+        return self.now_s
+
+
+class VirtualPort:
+    """Stands in for whichever port is opened. `sent` holds the time and bytes of each request."""
+
+    def __init__(self, monkeypatch, device, baud=19200, turnaround_s=0.02, faults=simulated.NO_FAULTS):
+        self.device, self.baud = device, baud
+        self.wire = simulated.Line(device, baud, turnaround_s, faults)
+        self.loop = VirtualLoop()
+        self.sent = []
+        self._line = self._timer = None
+
+        async def open_line(line, port, baud):
+            line._transport, self._line = self, line
+            self.wire.gateway_baud = self.baud if port.startswith("socket://") else baud
+            self._pump()
+
+        monkeypatch.setattr(Line, "open", open_line)
+
+    @classmethod
+    def wired(cls, monkeypatch, name, addresses=None, faults=simulated.NO_FAULTS, **values):
+        wiring = WIRINGS[name]
+        cells = 15 if wiring.protocol == "pylontech" and name != "pylontech-clone" else 16
+        packs = {
+            address: healthy(address, cells=cells, **values) for address in addresses or wiring.addresses
+        }
+        socket = wiring.sockets[0]
+        port = cls(monkeypatch, socket.device(packs), socket.baud, socket.turnaround_s, faults)
+        port.packs, port.protocol = packs, wiring.protocol
+        return port
+
+    def _pump(self):
+        if self._timer:
+            self._timer.cancel()
+        if (data := self.wire.advance(self.loop.time())) and self._line:
+            self._line.data_received(data)
+        if self.wire.due_s < math.inf:
+            self._timer = self.loop.call_at(self.wire.due_s, self._pump)
+
+    def write(self, data):
+        self.sent.append((self.loop.time(), data))
+        self.wire.send(data, self.loop.time())
+        self._pump()
+
+    def get_write_buffer_size(self):
+        return 0
+
+    def is_closing(self):
+        return self._line is None
+
+    def abort(self):
+        self._line = None
+
+    def run(self, coroutine):
+        return self.loop.run_until_complete(coroutine)
+
+
+class Reading:
+    """A BusReader at work on a VirtualPort. `heard[address]` holds the time and reading of each reply."""
+
+    def __init__(self, port, protocol=None, baud=None, controller=None, **settings):
+        self.controller = controller
+        self.port, self.heard, self.first_round_s = port, defaultdict(list), None
+        bus = BusSettings(port="/dev/virtual", **settings)
+        driver = driver_class(protocol or port.protocol)(Wiring(baud or port.baud, bus.mode))
+        self.reader = BusReader(bus, "bus", driver, self._take, self._round_ended)
+        self._started_s = port.loop.time()
+        self._task = port.loop.create_task(self.reader.run())
+
+    def _take(self, exchange):
+        for _, reading in exchange.readings:
+            self.heard[reading.address].append((exchange.at_s, reading))
+        if self.controller:
+            for pack_id, reading in exchange.readings:
+                self.controller.take(pack_id, reading, exchange.source, exchange.at_s)
+        return False
+
+    def _round_ended(self):
+        if self.reader.had_valid_round:
+            self.first_round_s = self.first_round_s or self.port.loop.time() - self._started_s
+
+    def run(self, seconds):
+        """Forgets what was heard, and goes on for this long."""
+        self.heard.clear()
+        self._since_s = self.port.loop.time()
+        self.port.run(asyncio.sleep(seconds))
+        assert not self._task.done(), self._task.exception()
+        return self
+
+    def longest_wait_s(self, address, field="current_a"):
+        times_s = [at_s for at_s, reading in self.heard[address] if getattr(reading, field) is not None]
+        ends_s = [self._since_s, *times_s, self.port.loop.time()]
+        return max(later - earlier for earlier, later in pairwise(ends_s))
+
+    @property
+    def notices(self):
+        return " ".join(notice.text for notice in self.reader.notices)
+
+    def stop(self):
+        self._task.cancel()
+        self.port.run(asyncio.wait([self._task]))
