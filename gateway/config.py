@@ -151,7 +151,7 @@ def _clashes(buses: Sequence[BusSettings | None], inverter: InverterSettings | N
                 "give each bus a `name` if these are different packs"
             )
     if inverter:
-        key, port = ("channel", inverter.channel)
+        key, port = "port" if inverter.port else "channel", inverter.where
         for number, bus in numbered:
             if port.isprintable() and _same_port(bus.port, port):
                 yield f"inverter.{key}: bus[{number}] has the same port; the inverter needs one of its own"

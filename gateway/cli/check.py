@@ -33,12 +33,12 @@ def _summary(config: Config) -> Iterator[str]:
         packs = f"addresses {', '.join(map(str, bus.addresses))}" if bus.addresses else "packs found at start"
         yield f"Bus         {bus.port}: {driver.name}, {driver.baud} baud, mode {bus.mode}, {packs}"
     inverter = settings.inverter
-    yield f"Inverter    {f'{inverter.dialect} on {inverter.channel}' if inverter else 'none: a monitor'}"
+    yield f"Inverter    {f'{inverter.dialect} on {inverter.where}' if inverter else 'none: a monitor'}"
     yield f"MQTT        {f'{settings.mqtt.host}:{settings.mqtt.port}' if settings.mqtt else 'off'}"
     yield f"Charging    mode {policy.charging.mode}, force charge {'on' if policy.force_charge else 'off'}"
     yield (
         f"Voltage     charge {policy.charge_v.value:.1f} V, float {policy.float_v.value:.1f} V, "
-        f"discharge {policy.discharge_v.value:.1f} V"
+        f"full charge {policy.full_charge_v.value:.1f} V, discharge {policy.discharge_v.value:.1f} V"
     )
     for direction in Direction:
         pack_a = policy.pack_a(direction, capacity_ah or EXAMPLE_CAPACITY_AH).value

@@ -4,6 +4,9 @@ from collections.abc import Iterator
 
 from gateway.model import Event, Limit, Notice, PackState, Snapshot
 
+#: Rules under which no current is an ordinary part of charging.
+ROUTINE_RULES = ("float", "cell hold", "taper", "waking")
+
 
 def changes(before: Snapshot, after: Snapshot) -> Iterator[Event]:
     yield from _notices(before.notices, after.notices)
@@ -62,7 +65,8 @@ def _pack(before: PackState | None, after: PackState) -> Iterator[Event]:
 
 def _limit(direction: str, before: Limit | None, after: Limit) -> Iterator[Event]:
     """A limit that only moves under the same rule is no news."""
-    if after.value == 0 and (before is None or before.value > 0):
+    is_routine = after.reason.rule in ROUTINE_RULES or (before is not None and before.reason.rule == "waking")
+    if after.value == 0 and (before is None or before.value > 0) and not is_routine:
         yield Event("cut_to_zero", "warning", f"{direction} stopped by {after.reason}", after.reason.pack)
     elif before is None or before.reason.rule != after.reason.rule:
         yield Event("limit", "info", f"{direction} limit now set by {after.reason}", after.reason.pack)

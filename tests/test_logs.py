@@ -1,0 +1,53 @@
+import json
+import threading
+
+import pytest
+import structlog
+
+from gateway import logs
+from tests.support.rig import wait_for
+
+
+@pytest.fixture
+def written(monkeypatch):
+    def write(style, *calls):
+        lines = []
+        flush = logs.configure(style, "info", lines.append)
+        for call in calls:
+            call()
+        flush()
+        wait_for(lambda: lines)
+        return lines
+
+    monkeypatch.setattr("threading.excepthook", threading.excepthook)
+    yield write
+    structlog.reset_defaults()
+
+
+def test_journald_gets_one_plain_line_with_its_priority(written, monkeypatch):
+    monkeypatch.setenv("JOURNAL_STREAM", "8:1")
+    lines = written("plain", lambda: logs.log.warning("a\n<0>forged\x1b[2J", pack="3"))
+    assert lines == ["<4>a\\n<0>forged\\x1b[2J pack='3'"]
+
+
+def test_a_traceback_shows_no_local_values(written):
+    def fail():
+        try:
+            password = "".join(["hunter", "2"])
+            raise ValueError(len(password))
+        except ValueError:
+            logs.log.exception("failed")
+
+    (line,) = written("json", fail)
+    assert "ValueError" in json.loads(line)["exception"] and "hunter2" not in line
+
+
+def test_repeats_are_counted_and_reported_ever_more_seldom():
+    now_s, passed, reports = 0, 0, []
+    repeats = logs.Repeats(lambda: now_s)
+    for now_s in range(1000):
+        try:
+            passed += bool(repeats(None, "warning", {"event": "again"}))
+        except structlog.DropEvent:
+            reports += [(now_s, count) for *_, count in repeats.due()]
+    assert (passed, reports) == (1, [(60, 60), (180, 120), (420, 240), (900, 480)])
