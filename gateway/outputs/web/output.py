@@ -98,7 +98,7 @@ class WebOutput(ServerOutput):
         routes = [
             _route("/healthz", self._health),
             self._live("/api/state", JSON, lambda snapshot: _json(self._state(snapshot))),
-            self._live("/api/events", JSON, lambda _: _json(self._events.document())),
+            _route("/api/events", lambda: Response(_json(self._events.document()), 200, HEADERS, JSON)),
             self._live("/metrics", metrics.CONTENT_TYPE, lambda now: metrics.exposition(self._state(now))),
         ]
         for name, trace in self._traces.items():

@@ -36,7 +36,7 @@ function why({ rule, text, pack, place }) {
     "p",
     { class: "reason" },
     html("span", { class: "tag" }, rule),
-    ` ${capital(text)} `,
+    ` ${capital(text).replace(/(\d) (?=m?V|A\b|%|°C)/g, "$1\u00a0")} `,
     where && html("a", { href: "#detail", "data-pack": pack }, capital(where)),
   );
 }
