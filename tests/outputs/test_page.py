@@ -66,6 +66,14 @@ def test_a_stack_from_healthy_to_trouble(page):
         page.click("#plots svg")
         page.shows("#plots figcaption", "Actual 160", "Highest 3300")
 
+        assert "voltage limit" not in page.texts("#charge")[0]
+        for address in range(16):
+            web.bench.set(address, current_a=10.0, cell_voltages_mv=(3450,) * 16)
+        web.publish()
+        page.shows("#charge", "at the voltage limit", "Charge voltage")
+
+        for address in range(16):
+            web.bench.set(address, current_a=10.0)
         web.bench.set(5, cell_voltages_mv=cells(3610), warnings=frozenset({Alarm.CELL_OVERVOLTAGE}))
         del web.bench.packs[11]
         web.publish(15)

@@ -78,7 +78,8 @@ function heatMap(stack, packs, chosen, { middleMv, reachMv, paint }) {
     );
   const extreme = (end) => {
     const cell = stack[`cell_${end}_number`];
-    const where = ` pack ${stack[`cell_${end}_pack`]}${cell ? `, cell ${cell}` : ""}`;
+    const [id] = packs.find(([each]) => each === stack[`cell_${end}_pack`]) ?? [];
+    const where = id && ` pack ${id}${cell ? `, cell ${cell}` : ""}`;
     return (
       stack.fresh && [amount(stack[`cell_${end}_mv`], 0, "mV"), html("small", { class: "quiet" }, where)]
     );
@@ -119,13 +120,15 @@ function conditions(id, pack, notices) {
 
 function packTable(stack, packs, chosen) {
   const online = packs.map(([, pack]) => pack).filter((pack) => pack.online);
-  const sum = (key) => online.reduce((total, pack) => total + (pack[key] ?? 0), 0);
-  const [totalA, totalAh] = [sum("current_a"), sum("full_ah")];
-  const flowing = Math.abs(totalA) >= SHARE_FROM_A * online.length;
+  // Behind a master's totals some packs carry current without being listed.
+  const [totalA, count] = [stack.current_a, stack.packs_online];
+  const sized = online.length === count && online.every((pack) => pack.full_ah);
+  const totalAh = online.reduce((total, pack) => total + pack.full_ah, 0);
+  const flowing = Math.abs(totalA) >= SHARE_FROM_A * count;
   const share = (pack) => {
     if (!flowing || pack.current_a == null) return "–";
     const part = pack.current_a / totalA;
-    const fair = online.every((each) => each.full_ah) ? pack.full_ah / totalAh : 1 / online.length;
+    const fair = sized ? pack.full_ah / totalAh : 1 / count;
     const width = Math.max(0, Math.min(100, (50 * part) / fair)).toFixed(0);
     const bar = html(
       "span",

@@ -16,6 +16,7 @@ import {
 
 const RESTING_A = 0.5;
 const OVER_LIMIT = 1.05;
+const NEAR_V = 0.2;
 const TOGETHER_S = 5; // packs are read in turn, so one cause reaches them over a few seconds
 
 const big = (text, unit, aside) =>
@@ -55,6 +56,8 @@ function limit({ stack, reasons }, direction, sign, towards) {
   }
   const flowing = Math.max(0, sign * stack.current_a);
   const volts = amount(stack[`${direction}_voltage_limit_v`], 1, "V");
+  const toGoV = sign * (stack[`${direction}_voltage_limit_v`] - stack.voltage_v);
+  const atVoltage = stack.fresh && toGoV < NEAR_V && flowing < amperes / OVER_LIMIT;
   const over = flowing > amperes * OVER_LIMIT + 2 * RESTING_A;
   const usage =
     flowing < RESTING_A
@@ -65,6 +68,10 @@ function limit({ stack, reasons }, direction, sign, towards) {
     title(heading, amperes === 0 && html("span", { class: "tag error" }, "Stopped")),
     big(number(amperes, amperes % 1 && amperes < 100 ? 1 : 0), "A", `${towards} ${volts}`),
     why(reasons[`${direction}_a`]),
+    atVoltage && [
+      html("p", { class: "quiet small" }, "The battery is at the voltage limit, set by:"),
+      why(reasons[`${direction}_v`]),
+    ],
     stack.fresh &&
       (amperes > 0 || flowing >= RESTING_A) &&
       meter(over ? "over" : direction, flowing && flowing / amperes, usage),
@@ -139,9 +146,10 @@ function link(name, level, state, rows) {
   return html("div", { class: "link" }, head, facts(rows));
 }
 
-function bus({ name, port, protocol, state, replies, errors, round_s }) {
+function bus({ name, port, protocol, state, replies, errors, round_s }, fresh) {
   const failed = Object.entries(errors).map(([kind, count]) => `${count} ${words(kind)}`);
-  const level = state === "closed" ? "error" : state === "starting" || !replies ? "warning" : "good";
+  const level =
+    state === "closed" ? "error" : state === "starting" || !replies || !fresh ? "warning" : "good";
   return link(name, level, state, [
     ["Port", port],
     ["Protocol", protocol],
@@ -166,7 +174,12 @@ export function showStack(state) {
   limit(state, "discharge", -1, "down to");
   battery(state);
   problems(state);
-  show("links", title("Connections"), state.buses.map(bus), inverter(state));
+  show(
+    "links",
+    title("Connections"),
+    state.buses.map((each) => bus(each, state.stack.fresh)),
+    inverter(state),
+  );
   show("profile", state.gateway.profile);
   show("version", `packgate ${state.gateway.version}`);
 }
