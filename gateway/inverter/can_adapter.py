@@ -52,7 +52,8 @@ class Adapter:
     def received(self) -> Iterator[can.Message]:
         """What has come in, without waiting."""
         for _ in range(MAX_READS):
-            if (message := self._bus.recv(0)) is None:
+            # Not `recv`: that times itself by the wall clock, and blocks for as long as the clock jumps back.
+            if (message := self._bus._recv_internal(0)[0]) is None:
                 return
             yield message
 

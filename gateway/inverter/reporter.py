@@ -49,7 +49,7 @@ class Reporter:
             self._excess.observe(report, snapshot.at_s)
             is_lost = not snapshot.fresh and snapshot.phase != "waking"
             report = self._with_voltages(report, snapshot.at_s, is_lost=is_lost)
-            report = self._escalated(self._softened(report), snapshot.stale_for_s, is_lost=is_lost)
+            report = self._escalated(self._softened(report), snapshot, is_lost=is_lost)
         if report:
             report = self._without_zeros(report)
         self.notices = tuple(self._notices())
@@ -84,9 +84,12 @@ class Reporter:
         self._in_force.append("inverter_protection_softened")
         return report._replace(protections=report.protections - softened, warnings=report.warnings | softened)
 
-    def _escalated(self, report: Report, stale_for_s: float, *, is_lost: bool) -> Report | None:
+    def _escalated(self, report: Report, snapshot: Snapshot, *, is_lost: bool) -> Report | None:
         """The time counts from the last current allowed: grace and waking are never cut short."""
-        if not is_lost or report.charge_a or report.discharge_a:
+        stale_for_s = snapshot.stale_for_s
+        # Packs that have shut down empty need an inverter that will take the next offer to wake them.
+        is_asleep = any(notice.code == "stack_asleep" for notice in snapshot.notices)
+        if not is_lost or is_asleep or report.charge_a or report.discharge_a:
             self._stopped_at_s = stale_for_s
         steps = self._make.escalation.split("-then-")
         reached = min(int((stale_for_s - self._stopped_at_s) / self._settings.escalate_after_s), len(steps))

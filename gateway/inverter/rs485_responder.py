@@ -6,7 +6,6 @@ from math import inf
 from time import monotonic
 
 import serial
-import structlog
 
 from gateway.bus.settings import BRIDGE
 from gateway.control.profile import Profile
@@ -16,6 +15,7 @@ from gateway.inverter.pylontech_rs485 import LIMIT_COMMANDS, WRITE_COMMANDS, Bat
 from gateway.inverter.report import Report
 from gateway.inverter.rs485_listener import Listener, open_port
 from gateway.inverter.settings import InverterSettings
+from gateway.logs import log
 from gateway.model import InverterHealth, Notice
 from gateway.packs.ydt1363 import Frame
 
@@ -24,7 +24,6 @@ LOOK_EVERY_S = 0.1
 LATE_S = 0.2  # the next request may be on its way, and would take the reply for its own
 RETRY_S = 1.0
 BRIDGE_SILENCE_S = 30.0  # a bridge that has restarted does not say so
-log = structlog.get_logger()
 
 
 class Rs485Responder:
@@ -111,10 +110,10 @@ class Rs485Responder:
     def _log_if_first(self, request: Frame) -> None:
         if self._listener.requests[request.address, request.code] != 1:
             return
-        asked = {"address": request.address, "command": f"0x{request.code:02X}"}
+        asked = f"the inverter asks 0x{request.code:02X} at address {request.address}"
         if request.code in WRITE_COMMANDS:
-            log.warning("ignored the inverter's command to switch off or override the packs", **asked)
+            log.warning(f"{asked}, to switch off or override the packs; it is ignored")
         elif not self._battery.knows(request):
-            log.warning("the inverter asks a command that the gateway does not answer", **asked)
+            log.warning(f"{asked}, a command that the gateway does not answer")
         else:
-            log.info("the inverter asks", **asked, at_our_address=is_asked(self._settings, request))
+            log.info(asked if is_asked(self._settings, request) else f"{asked}, which is not the gateway's")

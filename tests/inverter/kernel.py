@@ -39,10 +39,10 @@ class Kernel:
         self.queue.append(message)
         self.transmit()
 
-    def recv(self, _timeout):
+    def _recv_internal(self, _timeout):
         if self.error:
             self._fail(self.error)
-        return self.inbox.popleft() if self.inbox else None
+        return self.inbox.popleft() if self.inbox else None, False
 
     def transmit(self):
         with self._lock:

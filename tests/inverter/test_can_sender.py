@@ -1,5 +1,8 @@
 import errno
+import os
 import time
+import tty
+from contextlib import suppress
 from itertools import pairwise
 
 import can
@@ -160,6 +163,27 @@ def test_a_serial_driver_that_keeps_a_frame_is_given_no_more(link, monkeypatch, 
         assert port.told is None
         monkeypatch.setattr(serial.Serial, "out_waiting", 0)
         offer_until(sender, lambda: port.told and sender.health.link_up)
+
+
+def test_a_port_that_is_not_read_keeps_only_the_last_burst(link):
+    far, near = os.openpty()
+    tty.setraw(near)
+    os.set_blocking(far, False)
+    sender = link(interface="slcan", channel=os.ttyname(near))
+    offer_until(sender, lambda: sender.health.link_up, charge_current_limit_a=1)
+    os.write(near, b"\r" * 5000)  # the far end's own 4 kB are beyond anyone's reach
+    time.sleep(0.1)
+    for limit_a in range(2, 8):
+        offer_until(sender, lambda: True, every_s=0.15, charge_current_limit_a=limit_a)
+    sender.stop(30)
+    arrived = b""
+    with suppress(BlockingIOError):
+        while True:
+            arrived += os.read(far, 4096)
+    os.close(far)
+    os.close(near)
+    limits = [int(line[9:11], 16) / 10 for line in arrived.split(b"\r") if line.startswith(b"t351")]
+    assert limits[-1] == 7 and len([limit_a for limit_a in limits if limit_a > 1]) < 6
 
 
 def test_a_serial_adapter_is_reopened_when_the_inverter_falls_silent(link, monkeypatch):

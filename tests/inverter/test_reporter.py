@@ -7,7 +7,7 @@ from gateway.inverter.report import Flag
 from gateway.inverter.reporter import Reporter
 from gateway.model import Alarm, Snapshot
 from tests.inverter.stacks import CAN_MAKES, PROFILE, decoded, lost, raised, settings, snapshot
-from tests.support.bench import Bench
+from tests.support.bench import Bench, cells
 
 
 def reporter(dialect, **keys):
@@ -87,6 +87,18 @@ def test_waking_gets_through_however_long_the_packs_have_been_lost(dialect):
     )
     assert (report.charge_v, report.charge_a, step(report)) == (51.2, 5, "zeros")
     assert Flag.CHARGE_ALLOWED in report.flags
+
+
+@pytest.mark.parametrize("dialect", ["sma", "growatt", "sofar", "voltronic"])
+def test_an_inverter_is_kept_ready_between_the_offers_to_a_sleeping_stack(dialect):
+    bench, each = Bench(charging={"mode": "managed"}), reporter(dialect)
+    bench.set(0, cell_voltages_mv=cells(2700, rest_mv=2900), soc_pct=1)
+    bench.run(5)
+    bench.packs.clear()
+    reports = [each.report(bench.run()) for _ in range(700)]
+    assert {step(report) for report in reports} == {"zeros"}
+    offers = [report for report in reports[600:] if Flag.CHARGE_ALLOWED in report.flags]
+    assert {(offer.charge_v, offer.charge_a) for offer in offers} == {(51.2, 5)}
 
 
 @pytest.mark.parametrize(

@@ -192,13 +192,9 @@ def test_noise_echoes_and_unknown_or_dangerous_commands_get_no_answer(inverter, 
             assert inverter.ask(request, 0.1) is None
         inverter.write(ASK_LIMITS[:7])
         assert inverter.ask(ASK_LIMITS[7:], 60) == own_reply
-    assert {log["command"] for log in logs if log["log_level"] == "warning"} <= {
-        "0x64",
-        "0x94",
-        "0x95",
-        "0xB1",
-    }
-    assert 1 <= len(logs) <= 5 and not battery.health.notices
+    warned = [log["event"].split()[3] for log in logs if log["log_level"] == "warning"]
+    assert warned and len(set(warned)) == len(warned) and set(warned) <= {"0x64", "0x94", "0x95", "0xB1"}
+    assert not battery.health.notices
 
 
 def test_only_the_last_of_requests_that_have_queued_up_is_answered(inverter, battery):
