@@ -10,11 +10,13 @@ from gateway.packs import ydt1363
 from gateway.packs.driver import FrameError
 
 LISTEN_S = 1.5  # no known master pauses longer
-STRAY_BYTES = 48  # more than this in one listen may be a master at another baud rate
+# More bytes than this in one listen are no strays. A quiet master at another baud rate makes only a few,
+# but an idle line without bias makes 00 and FF.
+STRAY_BYTES, STRAY_BYTES_AT_ANY_BAUD = 48, 8
 LONGEST_ROUND_S = 15.0
 
 
-def foreign_traffic(raw: bytes) -> Literal["master", "noise"] | None:
+def foreign_traffic(raw: bytes, *, baud_is_proven: bool = False) -> Literal["master", "noise"] | None:
     """What the bytes of one listen amount to, whichever protocol they are in."""
     for frame in ydt1363.AsciiSplitter().feed(raw):
         try:
@@ -27,7 +29,8 @@ def foreign_traffic(raw: bytes) -> Literal["master", "noise"] | None:
 
         if RtuSplitter().feed(raw):
             return "master"
-    return "noise" if len(raw) > STRAY_BYTES else None
+    may_be_master = not baud_is_proven and len(raw.translate(None, b"\x00\xff")) > STRAY_BYTES_AT_ANY_BAUD
+    return "noise" if may_be_master or len(raw) > STRAY_BYTES else None
 
 
 class Overheard:

@@ -118,7 +118,7 @@ class BusReader:
             until_s = monotonic() + LISTEN_S
             while (frame := await line.frame(until_s)) is not None and monotonic() < until_s + LISTEN_S:
                 self._overhear(frame, overheard)
-            traffic = foreign_traffic(bytes(line.raw))
+            traffic = foreign_traffic(bytes(line.raw), baud_is_proven=self._replies > 0)
             if traffic == "master":
                 # One stray frame costs one more listen; a master that goes on is given longer.
                 free_at_s = monotonic() + (MASTER_GONE_AFTER_S - LISTEN_S if free_at_s else 0)
@@ -181,7 +181,8 @@ class BusReader:
             if turn.target.present and turn.query.name in turn.target.answered:
                 log.warning(f"{self.settings.port}: a reply was bad or missing", why=str(error) or "silence")
             scheduler.record(turn, outcome, started_s, monotonic())
-            self._explain_silence(error)
+            if not (scheduler.starting and scheduler.has_packs):
+                self._explain_silence(error)
             return
         self._slowest_latency_s = max(answer.latency_s, 0.999 * (self._slowest_latency_s or 0.0))
         self._source = Source(self.label, False, *scheduler.pace_s)

@@ -125,10 +125,11 @@ class Scan:
         drivers = [d for d in _drivers() if not self._is_bridge or d.baud == d.baud_rates[0]]
         for thorough in (False, True):
             for driver in drivers:
-                usual = [
-                    *filter(None, [driver.group_address]),
-                    *(driver.chain_starts or driver.addresses[:2]),
-                ]
+                # A master's totals prove no make: Pylontech and Seplos give the same.
+                group = (
+                    [driver.group_address] if driver.group_address and driver.group_answers_for_all else []
+                )
+                usual = [*group, *(driver.chain_starts or driver.addresses[:2])]
                 rest = [a for a in driver.addresses[:SWEPT_ADDRESSES] if a not in usual]
                 is_rare = driver.baud not in driver.baud_rates[: 2 if len(driver.baud_rates) == 2 else 1]
                 if thorough and (driver.chain_starts or is_rare):

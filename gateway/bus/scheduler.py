@@ -95,6 +95,10 @@ class Scheduler:
         self._loss = 0.0  # failures for each success; a dead line does not raise it
 
     @property
+    def has_packs(self) -> bool:
+        return bool(self._present)
+
+    @property
     def pace_s(self) -> tuple[float, float]:
         """What a round and its longest exchange take: up to twice as long on a line that needs retries."""
         stretch = min(2.0, 1 + 8 * self._loss)
@@ -205,22 +209,27 @@ class Scheduler:
 
     def _meet_everybody(self) -> Iterator[list[Turn]]:
         like: Target | None = None
-        chain_starts, silent_in_a_row = self._driver.chain_starts, 0
+        silent_in_a_row = 0
         for target in self._targets.values():
-            past_the_chain = chain_starts and silent_in_a_row >= 2 and target.address not in chain_starts
-            if self._is_covered(target) or (past_the_chain and not target.expected):
+            if self._is_covered(target) or (silent_in_a_row >= 2 and self._can_wait(target)):
                 continue
             if like and not target.answered:
                 target.assume(like.works)  # the packs of one stack are usually alike
             patient = target.expected and self._has_time
             yield self._visit(target, patient=patient or self.rounds_ended % 2 == 1)
-            if not target.present and patient and self._has_time:
-                yield self._visit(target)
+            if not target.present and (patient or (like and not silent_in_a_row)):
+                yield self._visit(target, patient=patient)  # one lost reply must not hide a pack
             silent_in_a_row = 0 if target.present else silent_in_a_row + 1
             if target.present and not like and target.plan.shortcut:
                 yield [Turn(target, target.plan.shortcut, "chore")]
             if target.present and target is not self._group:
                 like = target
+
+    def _can_wait(self, target: Target) -> bool:
+        """Past the end of a chain, or with a master's totals in hand, the first limits need not wait."""
+        starts = self._driver.chain_starts
+        past_the_chain = bool(starts) and target.address not in starts and not target.expected
+        return past_the_chain or bool(self._group and self._group.present)
 
     @property
     def _has_time(self) -> bool:

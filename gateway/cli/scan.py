@@ -93,6 +93,8 @@ def _remarks(finding: Finding, packs: list[Reading], cells: int) -> Iterator[str
         if total.whole_stack and (total.pack_count or 2) > len(packs):
             count = total.pack_count or "an unknown number of"
             yield f"INCOMPLETE: the master leads {count} packs; the limits will rest on its totals."
+    if driver.name == "pace-modbus" and [pack.address for pack in packs] == [1]:
+        yield "Each pack answers only for itself here: if there are more, wire their ports in parallel."
     if cells in (15, 16):
         yield "Check that the profile fits your packs (docs/packs.md), and that none is missing."
     else:

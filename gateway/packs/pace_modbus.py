@@ -137,7 +137,7 @@ class PaceModbus(RtuDriver):
     def _cells(self, slots: tuple[int, ...], volts: float | None) -> tuple[int, ...]:
         """There is no cell count, and unused slots may hold junk: the pack voltage decides."""
         used = fitted(slots, UNUSED)
-        for cells in (used, used[: self.wiring.cells]):
+        for cells in (used[: self.wiring.cells], used) if volts else (used, used[: self.wiring.cells]):
             possible = CELL_MV[0] <= min(cells) and max(cells) <= CELL_MV[1]
             if possible and (volts is None or abs(sum(cells) / 1000 - volts) <= SUM_WITHIN_V):
                 return cells

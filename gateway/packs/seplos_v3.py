@@ -91,13 +91,15 @@ VALUES: Fields = {
     0x1366: ("charge_current_limit_a", int),
     0x1367: ("discharge_current_limit_a", _magnitude),
 }
-THRESHOLDS: Fields = {  # the protections, and for currents the warning below them
+THRESHOLDS: Fields = {  # the protections, and for currents the warnings too
     0x1305: ("pack_high_v", _hundredths),
     0x1309: ("pack_low_v", _hundredths),
     0x130D: ("cell_high_mv", int),
     0x1311: ("cell_low_mv", int),
     0x1316: ("charge_current_a", _magnitude),
+    0x1317: ("charge_current_a", _magnitude),
     0x131C: ("discharge_current_a", _magnitude),
+    0x131D: ("discharge_current_a", _magnitude),
     0x1332: ("charge_hot_c", celsius),
     0x1336: ("charge_cold_c", celsius),
     0x133A: ("discharge_hot_c", celsius),
@@ -106,7 +108,9 @@ THRESHOLDS: Fields = {  # the protections, and for currents the warning below th
 
 
 def _pick(fields: Fields, words: Registers) -> dict[str, Any]:
-    return {name: convert(words[number]) for number, (name, convert) in fields.items() if number in words}
+    """Where two registers give one field, the lower counts."""
+    found = ((name, convert(words[number])) for number, (name, convert) in fields.items() if number in words)
+    return dict(sorted(found, reverse=True))
 
 
 def _status(address: int, events: bytes) -> Reading:
