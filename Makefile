@@ -14,6 +14,7 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff check $(LINTED)
 	$(BIN)/ruff format --check $(LINTED)
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Needs uv (pip install uv). Run it after changing the dependencies in pyproject.toml.
 lock:
