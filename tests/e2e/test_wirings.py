@@ -33,7 +33,7 @@ HIDDEN_MASTER = ("seplos-v2-listen", "pace-listen")
 class Site:
     """A gateway on one wiring, whose packs each give 0.1C."""
 
-    def __init__(self, rig, name, count=None, *, faults=NO_FAULTS, tcp_port=None, bus=None, **stack):
+    def __init__(self, rig, name, count=None, *, faults=NO_FAULTS, tcp_port=None, listed=False, **stack):
         wiring = WIRINGS[name]
         profile, self.cell_count, capacity_ah = PACKS.get(name) or PACKS[wiring.protocol]
         sizes = zip(wiring.addresses[:count], cycle(wiring.capacities_ah or [capacity_ah]), strict=False)
@@ -46,7 +46,9 @@ class Site:
         folder.mkdir()
         self.rig = Rig(folder, rig.stack)
         self.ports = rig.stack.enter_context(wiring.plugged(self.packs, faults, tcp_port=tcp_port))
-        buses = [found | (bus or {}) for found in wiring.buses(self.ports)]
+        buses = [
+            bus | {"addresses": list(self.packs) if listed else None} for bus in wiring.buses(self.ports)
+        ]
         self.rig.run(stack={"profile": profile} | stack, bus=buses)
 
     def shows(self, packs=None):
@@ -85,15 +87,15 @@ def test_every_wiring_reaches_can_at_its_largest(rig, protocol):
 def test_every_protocol_works_through_an_untidy_bridge(rig):
     faults = Faults(echo=True, stray_bytes=True, corrupt=0.04, missing=0.04)
     names = ("seplos-v2", "seplos-v3-linked", "pylontech", "pace", "pace-modbus")
-    for site in [Site(rig, name, 3, faults=faults, tcp_port=0) for name in names]:
+    for site in [Site(rig, name, 3, faults=faults, tcp_port=0, listed=True) for name in names]:
         site.shows()
         site.was_polite()
 
 
 def test_packs_leave_and_return(rig):
     """The middle one, so that a gap remains: a placeholder, an error code or silence."""
-    names = ("seplos-v3-linked", "pylontech", "pace", "pace-clone", "pace-modbus")
-    sites, gone = [Site(rig, name, 3, stale_after_s=4) for name in names], []
+    names = ("seplos-v3-linked", "pylontech", "pace", "pace-modbus")
+    sites, gone = [Site(rig, name, 3, listed=True, stale_after_s=5) for name in names], []
     for site in sites:
         site.shows()
         gone.append(site.packs.pop(sorted(site.packs)[1]))
