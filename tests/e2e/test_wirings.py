@@ -4,7 +4,8 @@ These tests mostly wait for slow lines, so each runs several gateways side by si
 """
 
 import struct
-from itertools import cycle, zip_longest
+from concurrent.futures import ThreadPoolExecutor
+from itertools import cycle
 
 import pytest
 
@@ -27,6 +28,7 @@ PACKS = {
     "pace-modbus": ("superpack-100", 16, 100),
     "pace-modbus-split": ("generic-lfp-15s", 15, 80),
 }
+FEWER = {"pace-modbus-split": 3}  # only another firmware on a wiring that is run in full, and a slow one
 HIDDEN_MASTER = ("seplos-v2-listen", "pace-listen")
 
 
@@ -69,7 +71,8 @@ class Site:
 
 @pytest.mark.parametrize("protocol", dict.fromkeys(wiring.protocol for wiring in WIRINGS.values()))
 def test_every_wiring_reaches_can_at_its_largest(rig, protocol):
-    sites = [Site(rig, name) for name, wiring in WIRINGS.items() if wiring.protocol == protocol]
+    names = [name for name, wiring in WIRINGS.items() if wiring.protocol == protocol]
+    sites = [Site(rig, name, FEWER.get(name)) for name in names]
     for site in sites:
         visible = list(site.packs.values())[site.name in HIDDEN_MASTER :]
         site.shows(visible)
@@ -79,9 +82,7 @@ def test_every_wiring_reaches_can_at_its_largest(rig, protocol):
         assert site.rig.told(charge_a=0).discharge_a > 0, site.name
         site.was_polite()
         assert ("the stack is incomplete" in site.rig.log) == (site.name in HIDDEN_MASTER), site.name
-    for site in sites:
-        if site.name == "seplos-v2-totals":
-            assert "not every pack can be seen" in site.rig.log
+        assert "not every pack can be seen" in site.rig.log or site.name != "seplos-v2-totals"
 
 
 def test_every_protocol_works_through_an_untidy_bridge(rig):
@@ -155,10 +156,12 @@ WALKS = (
 
 def test_the_pylontech_table_is_seen_on_can_row_by_row(rig):
     sites = [Site(rig, "pylontech-old", 1, profile="pylontech-us2000b-plus") for _ in WALKS]
-    steps = [[(change(value), *amperes) for value, *amperes in walk] for change, walk in WALKS]
-    for round_ in [[({}, 25, 25)] * len(sites), *zip_longest(*steps)]:
-        walking = [(site, step) for site, step in zip(sites, round_, strict=True) if step]
-        for site, (values, _, _) in walking:
-            site.packs[2] = healthy(2, cells=15, capacity_ah=50, **values)
-        for site, (_, charge_a, discharge_a) in walking:
+
+    def walk(site, change, steps):
+        site.rig.told(charge_a=25, discharge_a=25)
+        for value, charge_a, discharge_a in steps:
+            site.packs[2] = healthy(2, cells=15, capacity_ah=50, **change(value))
             site.rig.told(charge_a=charge_a, discharge_a=discharge_a)
+
+    with ThreadPoolExecutor(len(WALKS)) as walkers:
+        list(walkers.map(walk, sites, *zip(*WALKS, strict=True)))
