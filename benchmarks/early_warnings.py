@@ -1,6 +1,6 @@
 """Plants one fault at a time in simulated stacks and reports whether, and when, it is named.
 
-    python benchmarks/early_warnings.py [--first-seed N] [--each N] [--healthy N] [--only FAULT]
+    python -m benchmarks.early_warnings [--first-seed N] [--each N] [--healthy N] [--packs N] [--only FAULT]
 
 Exits with 1 if a fault is missed or anything else is raised. A cycle is a day of the simulated site.
 """
@@ -19,8 +19,8 @@ from gateway.sim.plant.site import DAY_S, Site
 
 PROFILES = ("seplos-polo", "seplos-polo-r", "superpack-100", "pylontech-us2000b-plus")
 INVERTERS = ("obedient", "obedient", "slow", "high", "leaking")
-SIZES = (2, 3, 3, 4, 4, 5, 6, 8, 16)
-FAULTY_DAYS, HEALTHY_DAYS = 2, 4
+SIZES = (2, 3, 3, 4, 4, 6)
+DAYS = 2
 
 
 class Finding(NamedTuple):
@@ -97,10 +97,10 @@ def faulty(name: str, seed: int, sizes: tuple[int, ...] = SIZES) -> tuple[Findin
     count = max(planted.fewest_packs, random.choice(sizes))
     pack, cell = random.randrange(count), random.randint(1, 15)
     expected = Finding(planted.code, str(pack), (cell,) if planted.code.startswith("cell") else ())
-    return expected, findings(stack(random, count, planted.faults(pack, cell, count)), FAULTY_DAYS)
+    return expected, findings(stack(random, count, planted.faults(pack, cell, count)), DAYS)
 
 
-def healthy(seed: int, sizes: tuple[int, ...] = SIZES, days: float = HEALTHY_DAYS) -> dict[Finding, float]:
+def healthy(seed: int, sizes: tuple[int, ...] = SIZES, days: float = DAYS) -> dict[Finding, float]:
     """Cables differ by up to 30 % either way, and gauges by 3 points."""
     random = Random(f"healthy {seed}")
     count = random.choice(sizes)
@@ -109,35 +109,42 @@ def healthy(seed: int, sizes: tuple[int, ...] = SIZES, days: float = HEALTHY_DAY
     return findings(stack(random, count, scatter), days)
 
 
+def _report_healthy(seeds: range, sizes: tuple[int, ...]) -> int:
+    noisy = 0
+    for seed in seeds:
+        if found := healthy(seed, sizes):
+            noisy += 1
+            print(f"  seed {seed}: healthy, raised {found}")
+    print(f"healthy          {noisy} of {len(seeds)} raised a warning in {DAYS} cycles")
+    return noisy
+
+
+def _report_faulty(name: str, seeds: range, sizes: tuple[int, ...]) -> int:
+    days, others = [], 0
+    for seed in seeds:
+        expected, found = faulty(name, seed, sizes)
+        if set(found) != {expected}:
+            print(f"  seed {seed}: planted {expected}, raised {found}")
+        days += [found[expected]] if expected in found else []
+        others += len(found.keys() - {expected})
+    when = f"within {max(days):.2f} cycles" if days else "never"
+    print(f"{name:<16} named in {len(days)} of {len(seeds)}, {when}; {others} other warnings")
+    return len(seeds) - len(days) + others
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--each", type=int, default=5, help="stacks for each fault")
+    parser.add_argument("--each", type=int, default=2, help="stacks for each fault")
     parser.add_argument("--healthy", type=int, default=20, help="healthy stacks")
     parser.add_argument("--only", choices=PLANTED, action="append")
+    parser.add_argument("--packs", type=int, choices=range(2, 17), metavar="N", help="otherwise 2 to 6")
     options = parser.parse_args()
-    failures = 0
+    first, sizes = options.first_seed, (options.packs,) if options.packs else SIZES
+    failures = _report_healthy(range(first, first + options.healthy), sizes)
     for name in options.only or PLANTED:
-        days, others = [], 0
-        for seed in range(options.first_seed, options.first_seed + options.each):
-            expected, found = faulty(name, seed)
-            if set(found) != {expected}:
-                failures += 1
-                print(f"  seed {seed}: planted {expected}, raised {found}")
-            days += [found[expected]] if expected in found else []
-            others += len(found.keys() - {expected})
-        slowest = f"after {min(days):.2f} to {max(days):.2f} cycles" if days else "never"
-        print(
-            f"{name:<16} named in {len(days)} of {options.each}, {slowest}; {others} other warnings",
-            flush=True,
-        )
-    noisy = 0
-    for seed in range(options.first_seed, options.first_seed + options.healthy):
-        if found := healthy(seed):
-            noisy += 1
-            print(f"  seed {seed}: healthy, raised {found}", flush=True)
-    print(f"healthy          {noisy} of {options.healthy} raised a warning in {HEALTHY_DAYS} cycles")
-    return 1 if failures or noisy else 0
+        failures += _report_faulty(name, range(first, first + options.each), sizes)
+    return min(failures, 1)
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,9 +12,10 @@ from gateway.outputs.blackbox.export import Export, ExportError, StoredLimits, l
 MISREAD_FRAMES_SHOWN = 10
 LINE_EVERY_S = 10.0
 UNKNOWN_PAST = (
-    "A replay does not know what came before its first frame: table rows that were still latched, the "
-    "learnt shares, the charge phase and a limit that was still rising. Nor does it know of pressed "
-    "buttons. Where none of these explains a difference, the limit logic has changed."
+    "A replay begins in the recorded charge phase, and knows nothing else of what came before its first "
+    "frame: table rows that were still latched, the learnt shares, the timers of the charge, a full charge "
+    "that was due, a limit that was still rising. Nor does it know of pressed buttons. Where none of these "
+    "explains a difference, the limit logic has changed."
 )
 
 
@@ -90,4 +92,4 @@ def _verdict(outcome: replaying.Outcome) -> Iterator[str]:
     since_s = outcome.matches_from_s
     ending = "the last among them" if since_s is None else f"but all match from {since_s:+.1f} s on"
     yield f"Limits: {differing} of {count} differ from the recording, {ending}."
-    yield UNKNOWN_PAST
+    yield from textwrap.wrap(UNKNOWN_PAST, 100)

@@ -5,7 +5,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from gateway.packs import PROTOCOLS, driver_class
 from gateway.packs.ydt1363 import Frame, parse
+from gateway.sim.wire.wirings import WIRINGS
 from tests.support.bench import cells
 from tests.support.blackbox import Flight, packgate
 
@@ -85,6 +87,46 @@ def test_remote_controls_overheard_frames_and_a_pack_lost_long_ago_are_replayed(
     assert "when last heard" in output
     assert "remote: discharge_enabled is OFF" in output
     assert "match the recording" in output
+
+
+def test_it_begins_in_the_recorded_charge_phase(tmp_path, replay):
+    with Flight(tmp_path, count=1, charging={"mode": "managed", "absorption_max_s": 60}) as flight:
+        flight.set(0, cell_voltages_mv=(3450,) * 16, soc_pct=100.0)
+        flight.run(70)
+        flight.set(0, cell_voltages_mv=(3350,) * 16, soc_pct=99.0)
+        flight.run(140)
+        flight.set(0, cell_voltages_mv=(3350,) * 16, soc_pct=99.0, cell_temperatures_c=(53.0,) * 4)
+        flight.run()
+    export = flight.export()
+    assert export["moments"][0]["charge_phase"] == "float"
+    assert "match the recording" in replay(export).output
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_every_protocol_comes_back_as_it_was_recorded(tmp_path, replay, protocol):
+    wiring = WIRINGS[protocol]
+    address, works = wiring.addresses[0], set()
+
+    class Planned(Flight):
+        def _connect(self):
+            return driver_class(protocol)(), wiring.sockets[0].device(self.packs)
+
+        def _requests(self, address):
+            queries = self._driver.plan(address, works).vital
+            works.update(query.name for query in queries)
+            return [query.request for query in queries]
+
+    with Planned(tmp_path, count=1, first=address) as flight:
+        flight.set(address, capacity_ah=50.0)  # 100 Ah does not fit an old Pylontech's reply
+        flight.run(12)
+        flight.set(address, capacity_ah=50.0, cell_voltages_mv=cells(2850))
+        flight.run()
+    result = replay(flight.export(), "--check")
+    assert (result.exit_code, "LV3" in result.output, "match the recording" in result.output) == (
+        0,
+        True,
+        True,
+    )
 
 
 @pytest.mark.parametrize(

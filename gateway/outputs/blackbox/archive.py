@@ -111,4 +111,4 @@ class Archive:
 
 
 def _shifted(items: Iterable[Document], zero_s: float) -> list[Document]:
-    return [item | {"at_s": round(item["at_s"] - zero_s, recording.TIME_DIGITS)} for item in items]
+    return [item | {"at_s": round(item["at_s"] - zero_s, recording.TIME_DIGITS) + 0.0} for item in items]

@@ -7,6 +7,7 @@ from math import isclose
 from typing import NamedTuple
 
 from gateway.control.controller import Controller
+from gateway.control.memory import Memory, StoredCharge
 from gateway.control.settings import Policy
 from gateway.model import Controls, Reading, Source
 from gateway.outputs.blackbox.export import Export, StoredExchange, StoredLimits, StoredMoment
@@ -74,7 +75,9 @@ class _Replay:
         }
         expected = [bus.pack_id(address) for bus in setup.buses for address in bus.addresses or ()]
         policy = Policy(setup.profile, setup.stack, setup.charging, setup.failsafe)
-        self._controller = Controller(policy, expected)
+        phase = export.moments[0].charge_phase
+        charge = StoredCharge.model_validate({"phase": phase} if phase in ("absorption", "float") else {})
+        self._controller = Controller(policy, expected, Memory(charge=charge))
         self._hidden_masters: dict[str, int] = {}
         self._misread: list[str] = []
 

@@ -66,7 +66,7 @@ class Writer:
                 self._failure = Notice("blackbox_newer", f"{self._store.path} is a later release's; {advice}")
             except (OSError, sqlite3.Error, DamagedError) as error:
                 cause = getattr(error, "strerror", None) or error
-                advice = "free some space, or set another state_dir"
+                advice = "check the free space and the permissions, or set another state_dir"
                 text = f"cannot write {self._store.path} ({cause}); {advice}"
                 self._failure = Notice("blackbox_unsaved", text)
             else:
