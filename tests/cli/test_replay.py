@@ -112,14 +112,14 @@ def test_every_protocol_comes_back_as_it_was_recorded(tmp_path, replay, protocol
             return driver_class(protocol)(), wiring.sockets[0].device(self.packs)
 
         def _requests(self, address):
-            queries = self._driver.plan(address, works).vital
+            plan = self._driver.plan(address, works)
+            queries = list(filter(None, (*plan.vital, plan.shortcut)))
             works.update(query.name for query in queries)
             return [query.request for query in queries]
 
     with Planned(tmp_path, count=1, first=address) as flight:
-        flight.set(address, capacity_ah=50.0)  # 100 Ah does not fit an old Pylontech's reply
-        flight.run(12)
-        flight.set(address, capacity_ah=50.0, cell_voltages_mv=cells(2850))
+        flight.run(140)  # what a driver learnt at the start, such as a Pylontech's maker, is now old
+        flight.set(address, cell_voltages_mv=cells(2850))
         flight.run()
     result = replay(flight.export(), "--check")
     assert (result.exit_code, "LV3" in result.output, "match the recording" in result.output) == (

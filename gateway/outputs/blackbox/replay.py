@@ -15,8 +15,9 @@ from gateway.outputs.blackbox.recording import known_values, limits_document
 from gateway.packs import driver_class
 from gateway.packs.driver import FrameError, Wiring
 
-# The daemon also steps between the moments that it shows, and had learnt shares before the first.
+# The daemon had been learning the packs' shares before the first frame.
 SAME_WITHIN, SAME_WITHIN_A, SAME_WITHIN_V = 0.02, 0.1, 0.02
+SAME_STEP_WITHIN_S = 0.05
 
 
 class Step(NamedTuple):
@@ -89,7 +90,10 @@ class _Replay:
         waiting, steps = deque(sorted(export.exchanges, key=lambda each: each.at_s)), []
         for moment in sorted(export.moments, key=lambda each: each.at_s):
             while waiting and waiting[0].at_s <= moment.at_s:
-                self._take(waiting.popleft())
+                exchange = waiting.popleft()
+                # The daemon steps at each possible cut, but shows only those that were one.
+                if self._take(exchange) and moment.at_s - exchange.at_s > SAME_STEP_WITHIN_S:
+                    self._controller.step(exchange.at_s)
             steps.append(self._step(moment))
         for exchange in waiting:
             self._take(exchange)
@@ -103,7 +107,8 @@ class _Replay:
         limits = controller.step(moment.at_s).limits
         return Step(moment.at_s, moment.limits, StoredLimits(**limits_document(limits)) if limits else None)
 
-    def _take(self, exchange: StoredExchange) -> None:
+    def _take(self, exchange: StoredExchange) -> bool:
+        """Returns whether it may have cut a limit."""
         bus, driver = self._buses[exchange.bus], self._drivers[exchange.bus]
         where = f"{exchange.at_s:+.1f} s, {exchange.bus}"
         try:
@@ -114,15 +119,16 @@ class _Replay:
                 readings = driver.decode(driver.from_text(exchange.request), reply)
         except FrameError as error:
             self._misread.append(f"{where}: rejected ({error})")
-            return
+            return False
         if difference := next(_differences(exchange, readings), None):
             self._misread.append(f"{where}: {difference}")
         self._hidden_masters.pop(bus.label, None)
         if exchange.overheard and driver.hidden_master is not None:
             self._hidden_masters[bus.label] = driver.hidden_master
         source = Source(bus.label, exchange.overheard, exchange.round_s, exchange.turn_s)
-        for reading in readings:
-            self._controller.take(bus.pack_id(reading.address), reading, source, exchange.at_s)
+        take = self._controller.take
+        cuts = [take(bus.pack_id(reading.address), reading, source, exchange.at_s) for reading in readings]
+        return any(cuts)
 
 
 def _differences(exchange: StoredExchange, readings: list[Reading]) -> Iterator[str]:
