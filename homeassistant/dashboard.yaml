@@ -28,6 +28,7 @@ views:
       - type: markdown
         title: Limits, and why
         content: |
+          {% if has_value('sensor.packgate_charge_current_limit_a') -%}
           **Charge up to {{ states('sensor.packgate_charge_current_limit_a') }} A**
           {{ states('sensor.packgate_charge_limit_reason') | e }}
 
@@ -36,6 +37,9 @@ views:
 
           **Charge to {{ states('sensor.packgate_charge_voltage_limit_v') }} V** ({{ states('sensor.packgate_charge_phase') }})
           {{ states('sensor.packgate_charge_voltage_reason') | e }}
+          {%- else -%}
+          No limits are known.
+          {%- endif %}
 
       - type: vertical-stack
         cards:

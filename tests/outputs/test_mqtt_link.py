@@ -51,6 +51,7 @@ class Link:
 @pytest.fixture
 def link(monkeypatch):
     monkeypatch.setattr(output_module, "RETRY_S", (0.1,))
+    monkeypatch.setattr(output_module, "LOOK_EVERY_S", 0.01)
     with ExitStack() as stack:
         yield Link(stack)
 

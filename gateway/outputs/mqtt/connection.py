@@ -62,21 +62,15 @@ class Connection:
         if link := self.client.socket():
             link.close()
 
-    def pump(self, timeout_s: float, wake: socket.socket | None = None) -> None:
-        """Waits for the broker or for `wake`, then reads one message and writes what it can."""
+    def pump(self, timeout_s: float) -> None:
+        """Waits for the broker, then reads one message and writes what it can."""
         client, link = self.client, self.client.socket()
         if link is None:
             raise self._ended()
         decrypted = isinstance(link, ssl.SSLSocket) and link.pending()
-        readable, writable, _ = select.select(
-            [link, wake] if wake else [link],
-            [link] if client.want_write() else [],
-            [],
-            0 if decrypted else timeout_s,
-        )
-        if wake and wake in readable:
-            wake.recv(4096)
-        if ((decrypted or link in readable) and client.loop_read()) or (writable and client.loop_write()):
+        to_write = [link] if client.want_write() else []
+        readable, writable, _ = select.select([link], to_write, [], 0 if decrypted else timeout_s)
+        if ((decrypted or readable) and client.loop_read()) or (writable and client.loop_write()):
             raise self._ended()
         if client.loop_misc() != MQTTErrorCode.MQTT_ERR_SUCCESS or client.socket() is None:
             raise self._silent()

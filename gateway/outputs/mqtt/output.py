@@ -1,9 +1,7 @@
 """The MQTT output. The control loop only hands over its newest snapshot; one thread does all the rest."""
 
-import socket
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from math import inf
 from time import monotonic
 
@@ -20,10 +18,11 @@ from gateway.outputs.mqtt.publisher import Message, Publisher
 from gateway.outputs.mqtt.settings import MqttSettings
 from gateway.outputs.output import Output
 
+LOOK_EVERY_S = 0.2  # waking the thread instead would hand it the GIL in the middle of the control loop's turn
 RETRY_S = (1.0, 1.0, 2.0, 4.0, 8.0)  # the last is kept up
 RETAINED_WITHIN_S = 0.3  # the broker's time to say what a former run left behind
 STEADY_AFTER_S = 30.0
-PARTING_S = 0.5
+PARTING_S = 0.4
 _UNSTEADY = Notice(
     "mqtt_unsteady",
     "the MQTT broker keeps closing the connection; if another gateway uses it, give each its own base_topic",
@@ -44,24 +43,15 @@ class MqttOutput(Output):
         self._thread = threading.Thread(target=self._run, name="mqtt", daemon=True)
 
     def start(self) -> None:
-        self._woken, self._waker = socket.socketpair()
-        self._waker.setblocking(False)
         self._thread.start()
 
     def publish(self, snapshot: Snapshot, events: Sequence[Event]) -> None:
         self._snapshot = snapshot
-        if self.takes_commands:
-            self._wake()
 
     def stop(self) -> None:
         self._stopping.set()
         if self.takes_commands:  # a thread that is still connecting has nothing to take back
-            self._wake()
-            self._thread.join(PARTING_S + 0.2)
-
-    def _wake(self) -> None:
-        with suppress(BlockingIOError):
-            self._waker.send(b"!")
+            self._thread.join(LOOK_EVERY_S + PARTING_S + 0.1)
 
     def _run(self) -> None:
         failures = drops = 0
@@ -102,7 +92,7 @@ class MqttOutput(Output):
     def _serve(self, connection: Connection, publisher: Publisher) -> None:
         sent: Snapshot | None = None
         while not self._stopping.is_set():
-            connection.pump(RETAINED_WITHIN_S if sent is None else 1.0, self._woken)
+            connection.pump(LOOK_EVERY_S)
             self._pass_commands(connection, publisher)
             snapshot, age_s = self._snapshot, monotonic() - self._connected_s
             may_send = age_s >= RETAINED_WITHIN_S and not connection.client.want_write()
