@@ -2,12 +2,14 @@
 
 import json
 import subprocess
+from contextlib import suppress
+from urllib.request import urlopen
 
 from gateway.sim import broker
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.seplos_v2 import SeplosV2Bus
 from tests.support.bench import cells
-from tests.support.blackbox import packgate
+from tests.support.blackbox import Flight, packgate
 from tests.support.rig import PACKGATE, wait_for
 
 
@@ -32,6 +34,20 @@ def test_a_cut_is_listed_while_running_and_replays_after_a_kill(rig):
     assert (replayed.returncode, replayed.stderr) == (0, "")
     assert "LV3: lowest cell fell to 2900 mV" in replayed.stdout.splitlines()[-4]
     assert "match the recording" in replayed.stdout
+
+
+def test_the_page_shows_what_happened_before_this_start(rig):
+    with Flight(rig.folder / "state") as flight:
+        flight.set(1, cell_voltages_mv=cells(3610))
+        flight.run()
+    listen = f"{broker.LOOPBACK}:{broker.free_port()}"
+    rig.run(bus=[{"port": rig.packs(SeplosV2Bus({}))}], web={"listen": listen})
+
+    def served():
+        with suppress(OSError), urlopen(f"http://{listen}/api/events") as response:
+            return response.read().decode()
+
+    assert "charge stopped by OV" in wait_for(served)
 
 
 def test_an_unusable_state_folder_does_not_touch_the_inverter(rig):
