@@ -24,6 +24,8 @@ services:
     environment:
       - PACKGATE_MQTT_PASSWORD # passed on if it is set
     read_only: true
+    tmpfs:
+      - /tmp
     cap_drop:
       - ALL
     security_opt:

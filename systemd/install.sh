@@ -35,9 +35,9 @@ check_machine() {
         stop 2 "packgate needs Python 3.11 or later, as in Raspberry Pi OS 12 (bookworm)."
     exec {lock}>/run/packgate-install.lock
     flock --nonblock "$lock" || stop 2 "another installation is under way; wait for it to end."
-    if ! python3 -c 'import ensurepip' 2>/dev/null || ! command -v ip >/dev/null; then
+    if ! python3 -c 'import pip' 2>/dev/null || ! command -v ip >/dev/null; then
         apt-get update -q
-        DEBIAN_FRONTEND=noninteractive apt-get install -qy python3-venv iproute2
+        DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends python3-pip iproute2
     fi
 }
 
@@ -46,9 +46,9 @@ build() {
     mkdir -p "$PREFIX/releases"
     new=$(mktemp -d "$PREFIX/releases/$(date +%Y%m%d)-XXXX")
     chmod 755 "$new"
-    python3 -m venv "$new"
-    "$new/bin/pip" install --quiet --disable-pip-version-check --no-cache-dir --only-binary :all: \
-        --constraint "$SOURCE/requirements.lock" "$SOURCE" ||
+    python3 -m venv --without-pip "$new"
+    python3 -m pip --python "$new/bin/python" install --quiet --disable-pip-version-check --no-cache-dir \
+        --only-binary :all: --constraint "$SOURCE/requirements.lock" "$SOURCE" ||
         stop 1 "pip failed. Check the network, the clock and the free space."
     install -D -m 644 -t "$new/systemd" "$SOURCE"/systemd/packgate*
     install -m 755 -t "$new/systemd" "$SOURCE"/systemd/{can-up,name-adapter}.sh
