@@ -53,8 +53,10 @@ def scenarios() -> Iterator[tuple[str, Scenario]]:
     for row, (story, settings) in enumerate(STORIES.items()):
         for column, inverter in enumerate(KINDS):
             profile = PROFILES[(row + column) % len(PROFILES)]
-            scenario = Scenario(profile, inverter=inverter, seed=100 * row + column, **settings)
-            yield f"{story} {inverter} {profile.removesuffix('-us2000b-plus')}", scenario
+            # Pylontech may be charged in frost, so a 16-cell pack meets that inverter as well.
+            for each in (profile, "seplos-polo") if story == "frost" and "pylon" in profile else (profile,):
+                scenario = Scenario(each, inverter=inverter, seed=100 * row + column, **settings)
+                yield f"{story} {inverter} {each.removesuffix('-us2000b-plus')}", scenario
 
 
 def run(job: tuple[Scenario, str]) -> tuple[Score, float]:
@@ -127,9 +129,8 @@ def main() -> None:
                 cpu_s += spent_s
                 print(f"{name if mode == modes[0] else '':38}{mode:8}{_line(each)}", flush=True)
     print("", *_summary(modes, scores), sep="\n")
-    print(
-        f"\n{len(chosen)} scenarios of {DAYS} days: {time.monotonic() - started_s:.0f} s, {cpu_s:.0f} s of CPU"
-    )
+    taken_s = time.monotonic() - started_s
+    print(f"\n{len(chosen)} scenarios of {DAYS} days: {taken_s:.0f} s, {cpu_s:.0f} s of CPU")
 
 
 if __name__ == "__main__":

@@ -76,7 +76,10 @@ class Controller:
         elapsed_s = now_s - last.at_s if last else 0.0
         stack, limits = (last.totals, last.limits) if last else (None, None)
         fresh = self.ready and bool(roster.online)
-        offer = None
+        offer, pressed = None, self.remote.pressed.copy()
+        self.remote.pressed.clear()
+        if self._managed and "full_charge" in pressed:
+            self._managed.cycle.ask_for_full()
         if fresh:
             self._stale_since_s = inf
             stack = totals(roster.online, roster.soc_pct(now_s), whole=not missing)
@@ -88,18 +91,14 @@ class Controller:
                 self._grace_a = limits.discharge_a.value
             self._waker.watch(stack, roster, elapsed_s)
         else:
-            offer = self._waker.offer(
-                now_s, elapsed_s, asked="wake" in self.remote.pressed, heard=bool(roster.online)
-            )
+            offer = self._waker.offer(now_s, elapsed_s, asked="wake" in pressed, heard=bool(roster.online))
             if offer and not (stack and limits):
                 stack, limits = self._waker.recall()
             if stack and limits:
                 self._stale_since_s = min(self._stale_since_s, now_s)
                 stack = replace(stack, current_a=0.0, warnings=frozenset(), protections=frozenset())
                 limits = self._fail_safe(limits, now_s)
-                if offer:
-                    limits = self._waking(stack, limits, offer)
-        self.remote.pressed -= {"wake"} if self._managed and not fresh else {"wake", "full_charge"}
+                limits = self._waking(stack, limits, offer) if offer else limits
         self._last = Snapshot(
             at_s=now_s,
             fresh=fresh,
@@ -113,7 +112,7 @@ class Controller:
             energy_charged_kwh=self._energy.charged_kwh,
             energy_discharged_kwh=self._energy.discharged_kwh,
             controls=self.remote.controls,
-            notices=(*missing, *roster.notices(now_s), *self._waker.notices),
+            notices=(*missing, *roster.notices(now_s, ready=self.ready), *self._waker.notices),
         )
         return self._last
 
@@ -163,8 +162,6 @@ class Controller:
         currents = {d: self._shares.stack_limit(d, online, lost, now_s) for d in (CHARGE, DISCHARGE)}
         if managed:
             currents = {d: lowest([a, *self._overloads.caps(d, online, now_s)]) for d, a in currents.items()}
-            if "full_charge" in self.remote.pressed:
-                managed.cycle.ask_for_full()
             currents[CHARGE] = managed.charge_a(
                 currents[CHARGE], stack, self.roster, lowest(tops), elapsed_s, now_s
             )
@@ -179,7 +176,9 @@ class Controller:
         )
         needy = self._force_charge.wanted(online, self._stack_soc_pct)
         self._charge_v = (
-            managed.charge_v(stack, charge_a, now_s) if managed else lowest([policy.charge_v, *tops])
+            managed.charge_v(stack, self.roster, charge_a, now_s)
+            if managed
+            else lowest([policy.charge_v, *tops])
         )
         return Limits(
             charge_a=currents[CHARGE],

@@ -3,7 +3,7 @@
 Either alone is enough to hold the stack, since some inverters heed only one of the two.
 """
 
-from math import inf
+from math import exp, inf
 from typing import NamedTuple
 
 from gateway.control.cycle import Cycle
@@ -21,6 +21,7 @@ HOLD_BELOW_STOP_MV = 40
 HELD_WITHIN_MV = 60
 NARROWEST_TAPER_MV = 50  # per cell
 NO_CURRENT_ABOVE_TARGET_V = 0.2
+RECOVERS_IN_S, DISCHARGING_C = 1200.0, 0.01
 _NONE = Limit(inf, Reason("", ""))
 
 
@@ -56,6 +57,7 @@ class Managed:
         self._descent = FloatDescent()
         self._governor = Governor()
         self._peak: _Peak | None = None
+        self._last_a = inf
         self._top_v = self._target_v = policy.charge_v
 
     def is_urgent(self, pack: Pack) -> bool:
@@ -78,7 +80,7 @@ class Managed:
             is_held = all(_peak(pack, mv or 0).room_mv <= HELD_WITHIN_MV for pack, mv in cells_mv)
         self.cycle.advance(stack, roster.online, elapsed_s, ceiling_v=ceiling_v.value, cell_held=is_held)
         self._top_v = lowest([self.cycle.charge_v, ceiling_v])
-        floating = self.cycle.phase == "float"
+        floating, target_before = self.cycle.phase == "float", self._target_v
         self._target_v = lowest([self._policy.float_v, ceiling_v]) if floating else self._top_v
         full_a = sum(
             self._policy.pack_a(CHARGE, pack.capacity_ah).value * pack.units for pack in roster.online
@@ -87,7 +89,16 @@ class Managed:
             allowed = self._heater.offer(roster, now_s) or allowed
         else:
             self._heater.withdraw()
-        return lowest([allowed, self._held_a(full_a), self._approach_a(stack, full_a)])
+        taper = lowest([self._held_a(full_a), self._approach_a(stack, full_a)])
+        limit = lowest([allowed, taper])
+        # At the top, every rise is answered by a cut; so there the limit rises slowly, and does not hunt.
+        is_topping = taper is not _NONE and stack.current_a > -DISCHARGING_C * stack.capacity_ah
+        if is_topping and self._target_v == target_before and limit.value > self._last_a:
+            limit = limit._replace(
+                value=limit.value - (limit.value - self._last_a) * exp(-elapsed_s / RECOVERS_IN_S)
+            )
+        self._last_a = limit.value
+        return limit
 
     def _held_a(self, full_a: float) -> Limit:
         peak = self._peak
@@ -104,7 +115,7 @@ class Managed:
             return Limit(part * full_a, Reason("float", "the charge is complete"))
         return Limit(part * full_a, Reason("taper", "the stack is near its charge voltage"))
 
-    def charge_v(self, stack: Totals, charge_a: float, now_s: float) -> Limit:
+    def charge_v(self, stack: Totals, roster: Roster, charge_a: float, now_s: float) -> Limit:
         limits = [self._top_v]
         if self.cycle.phase == "float":
             limits.insert(0, self._descent.limit(stack, self._target_v, now_s))
@@ -115,7 +126,8 @@ class Managed:
             room_v = max(NO_CURRENT_ABOVE_TARGET_V, peak.room_mv * stack.cells_per_pack / 1000)
             limits.append(Limit(tenths_up(stack.voltage_v + room_v), _holding(peak.pack)))
         limit = lowest(limits)
-        return self._governor.limit(stack, charge_a, limit.value, now_s) or limit
+        oldest_s = min(pack.current_at_s for pack in roster.online)
+        return self._governor.limit(stack, charge_a, limit.value, oldest_s, now_s) or limit
 
 
 def _holding(pack: Pack) -> Reason:

@@ -29,6 +29,7 @@ class Pack:
         self.id = pack_id
         self.reading = Reading(address)
         self.source = Source()
+        self.stale_after_s = policy.stack.stale_after_s
         self.table = Table(policy.profile.rows)
         self.values: dict[Watch, float | None] = dict.fromkeys(Watch)
         #: What the table goes by: the values, with the stack's SOC in managed mode.
@@ -41,6 +42,9 @@ class Pack:
         self.outlived: set[Direction] = set()
         self.cell_count = policy.profile.cells
         self.capacity_ah = 0.0
+        #: How many packs this stands for: more than one for a master's totals.
+        self.units = 1
+        self.full_ah = 1.0  # of all of them
         self.current_at_s = -inf
         self.policy = policy
         self._causes: tuple[object, ...] = ()
@@ -50,24 +54,27 @@ class Pack:
         self._switches: tuple[bool | None, ...] = (None, None, None)
         self._cells_at_s = self._status_at_s = -inf
         self._heard_since_s = now_s
+        self._was_blind = False
         #: Why a reading was last rejected, and when.
         self.rejection = ("", -inf)
 
     def take(self, reading: Reading, source: Source, now_s: float) -> bool:
         """Merge one reply, unless it is impossible. Returns whether it was taken."""
-        self.source = source
+        if source != self.source:
+            self.source = source
+            self.stale_after_s = max(self.policy.stack.stale_after_s, HEALTHY_ROUNDS * source.round_s)
         if why := impossibility(reading):
             self.rejection = (why, now_s)
             return False
         if now_s - self.current_at_s > self.stale_after_s:
-            self._heard_since_s = now_s
+            self._was_blind, self._heard_since_s = self.is_blind, now_s
         before = self.reading
         self.reading = before.updated(reading)
         self.outlived.clear()
         if reading.current_a is not None:
             self.current_at_s = now_s
         if reading.protections is not None or reading.charge_allowed is not None:
-            self._status_at_s = now_s
+            self._status_at_s, self._was_blind = now_s, False
         if reading.thresholds and reading.thresholds != before.thresholds:
             self.table.use((*self.policy.profile.rows, *ceilings.threshold_rows(reading.thresholds)))
         if reading.thresholds or reading.charge_voltage_limit_v is not None:
@@ -121,34 +128,27 @@ class Pack:
             self.values[Watch.SOC_PCT] = min(100.0, 100 * reading.remaining_ah / reading.full_ah)
         reported_ah = self.reading.design_ah or self.reading.full_ah
         self.capacity_ah = self.policy.capacity_ah(reported_ah) or 0.0
-
-    @property
-    def stale_after_s(self) -> float:
-        return max(self.policy.stack.stale_after_s, HEALTHY_ROUNDS * self.source.round_s)
+        self.units = self.reading.pack_count or 1
+        self.full_ah = (
+            self.policy.stack.capacity_ah or self.reading.full_ah or self.capacity_ah or 1.0
+        ) * self.units
 
     def is_fresh(self, now_s: float) -> bool:
         """Recently and fully measured. A newcomer waits a while for its alarms to be read."""
         if now_s - min(self.current_at_s, self._cells_at_s) > self.stale_after_s or self.soc_pct is None:
             return False
         has_status = self._status_at_s >= self._heard_since_s - 1
-        return has_status or now_s - self._heard_since_s > self.stale_after_s
+        return has_status or self.current_at_s - self._heard_since_s > self.stale_after_s
 
     @property
     def is_blind(self) -> bool:
-        return self.current_at_s - self._status_at_s > self.stale_after_s
+        """A pack that returns has not been blind for as long as it was silent."""
+        unread_s = self.current_at_s - max(self._status_at_s, self._heard_since_s)
+        return self._was_blind or unread_s > self.stale_after_s
 
     @property
     def soc_pct(self) -> float | None:
         return self.values[Watch.SOC_PCT]
-
-    @property
-    def units(self) -> int:
-        """How many packs this stands for: more than one for a master's totals."""
-        return self.reading.pack_count or 1
-
-    @property
-    def full_ah(self) -> float:
-        return (self.policy.stack.capacity_ah or self.reading.full_ah or self.capacity_ah or 1.0) * self.units
 
     def is_open(self, direction: Direction) -> bool:
         """Whether the MOSFET for this direction is known to be off."""
@@ -161,10 +161,9 @@ class Pack:
 
     def blocks(self, direction: Direction) -> bool:
         """Whether the pack has shut this direction off by itself, so that it concerns nobody else."""
-        mismatch = self.cell_count != self.policy.profile.cells
-        return (
-            self.is_open(direction) and not self.is_throttled(direction) and not (self.is_blind or mismatch)
-        )
+        if not self.is_open(direction) or self.is_throttled(direction):
+            return False
+        return not self.is_blind and self.cell_count == self.policy.profile.cells
 
     def assess(self, stack_soc_pct: float | None = None) -> bool:
         """Work out the limits, and return whether anything has become markedly tighter.

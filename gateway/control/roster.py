@@ -111,10 +111,10 @@ class Roster:
         ]
         return notices
 
-    def notices(self, now_s: float) -> Iterator[Notice]:
+    def notices(self, now_s: float, *, ready: bool) -> Iterator[Notice]:
         for pack in self._packs.values():
             yield from pack_notices(pack, now_s)
-        for pack in self.online:
+        for pack in self.online if ready else ():  # in the first round, its packs are yet to be read
             if pack.reading.whole_stack:
                 counted = "" if pack.reading.pack_count else ", and are sized for one pack: it gives no count"
                 text = f"not every pack can be seen, so the limits rest on the master's totals{counted}"

@@ -21,6 +21,7 @@ LOWEST_CELL_V_PER_C = (
 DEEPEST_V = 0.6  # below the battery: enough for an inverter that runs 0.4 V high
 TRY_HIGHER_AFTER_S, TRY_HIGHER_C_S = (20.0, 600.0), 1.5
 WARY_FOR_S = 600.0
+FULL_CELL_MV, CREEP_MV = 3540, 10
 
 
 def tenths_up(volts: float) -> float:
@@ -59,24 +60,43 @@ class Governor:
         #: Current limits that the inverter may still be acting on, highest first, each with when it ended.
         self._recent: deque[tuple[float, float]] = deque()
         self._told_a = inf  # before the start it may have been told anything
+        self._over_since_s = self._calm_mv = inf
         self._raised_s = self._lowered_s = self._undone_s = self._wary_until_s = -inf
 
-    def limit(self, stack: Totals, charge_a: float, otherwise_v: float, now_s: float) -> Limit | None:
+    def limit(
+        self, stack: Totals, charge_a: float, otherwise_v: float, oldest_s: float, now_s: float
+    ) -> Limit | None:
+        """`oldest_s` is when the pack that has waited longest was read."""
         recent_a = self._recent_a(charge_a, now_s)
         leak_a = LEAK_BELOW_C * stack.capacity_ah
         slack_a = max(FLOWING_A, OVER_BY * charge_a, leak_a * (now_s < self._wary_until_s))
-        self._is_deaf |= stack.current_a > max(recent_a + slack_a, leak_a)
+        # Until every pack has been read again, the sum may hold the current of one that has dropped out.
+        is_over = stack.current_a > recent_a + slack_a
+        self._over_since_s = min(self._over_since_s, now_s) if is_over else inf
+        is_proven = oldest_s > self._over_since_s
+        self._is_deaf |= is_proven and stack.current_a > leak_a
         ohms = LOWEST_CELL_V_PER_C * stack.cells_per_pack / stack.capacity_ah
         matching_v = tenths_down(stack.voltage_v + (charge_a - stack.current_a) * ohms)
-        if stack.current_a > (charge_a if self._is_deaf else recent_a) + slack_a:
+        is_creeping = self._is_creeping(stack, recent_a, now_s)
+        if is_proven or is_creeping or (self._is_deaf and stack.current_a > charge_a + slack_a):
             self._lower(stack, matching_v, now_s)
-        elif self._volts is not None:
+        elif self._volts is not None and not is_over:
             self._volts = self._raised(self._volts, stack, charge_a, matching_v, now_s)
             if self._volts > otherwise_v + DEEPEST_V:
                 self._volts = None
         if self._volts is None or self._volts >= otherwise_v:
             return None
         return Limit(self._volts, Reason("overcurrent", "the inverter exceeds its current limit"))
+
+    def _is_creeping(self, stack: Totals, recent_a: float, now_s: float) -> bool:
+        """Some BMSs report a small current as none. A full cell that goes on rising gives it away."""
+        cell_mv = stack.highest_cell_mv.value
+        is_watched = recent_a < FLOWING_A and cell_mv >= FULL_CELL_MV and now_s >= self._wary_until_s
+        self._calm_mv = min(self._calm_mv, cell_mv) if is_watched else inf
+        if cell_mv < self._calm_mv + CREEP_MV:
+            return False
+        self._calm_mv = cell_mv
+        return True
 
     def _recent_a(self, charge_a: float, now_s: float) -> float:
         recent = self._recent

@@ -182,7 +182,7 @@ class Judge:
             return
         live = [index for index, pack in enumerate(plant.packs) if pack.connected]
         self._is_filling = sum(charges_ah[index] - self._goals_ah[index] for index in live) < 0
-        possible_a = min(plant.surplus_a - plant.drain_a, self._allowed_a(live))
+        possible_a = min(plant.offered_a - plant.drain_a, self._allowed_a(live))
         if possible_a > 0.01 * plant.capacity_ah:
             self._charging_s += duration_s
             self._lost_s += duration_s * max(0.0, 1 - plant.current_a / possible_a)

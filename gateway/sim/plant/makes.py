@@ -1,6 +1,7 @@
 """How each make of BMS is set as shipped. Voltages are per cell and currents in C, so that sizes can vary."""
 
 from enum import IntEnum
+from math import inf
 from typing import NamedTuple
 
 from gateway.control.profile import Profile
@@ -38,7 +39,11 @@ class Make(NamedTuple):
     balance_a: float
     full_mean_mv: float  # here, at a small current, the gauge is set to 100 %
     sleeps_after_s: float  # in undervoltage protection
-    sleeps_idle_after_s: float = float("inf")
+    sleeps_idle_after_s: float = inf
+    unseen_a: tuple[float, float] = (0.0, 0.0)  # a current between these is reported as none
+    limiter_a: float = inf  # what it holds its charge to, for some minutes, after either of:
+    limits_above_c: float = inf
+    limits_below_bus_v: float = inf  # when it wakes
 
 
 SEPLOS = Make(
@@ -71,6 +76,9 @@ SEPLOS = Make(
     full_mean_mv=3495,
     sleeps_after_s=60,
     sleeps_idle_after_s=48 * 3600,
+    unseen_a=(-0.5, 0.6),
+    limiter_a=10,
+    limits_above_c=1.02,
 )
 SUPERPACK = Make(
     protections=(
@@ -96,6 +104,8 @@ SUPERPACK = Make(
     balance_a=0.1,
     full_mean_mv=3500,
     sleeps_after_s=30,
+    limiter_a=20,
+    limits_below_bus_v=1.0,
 )
 # The maker gives the overcurrent trip, the highest voltage and the working range; the rest is assumed.
 PYLONTECH = Make(

@@ -18,6 +18,7 @@ JOULES_PER_KELVIN_AH, COOLING_S = 450.0, 4 * 3600.0
 HEATER_FROM_C, HEATER_TO_C = 0.0, 10.0
 FLOWING_A = 1.0
 WAKING_V = 48.0
+LIMITS_FOR_S = 300.0
 _EMPTY = {Alarm.CELL_UNDERVOLTAGE, Alarm.PACK_UNDERVOLTAGE}
 _STOPS_BOTH = {Alarm.AMBIENT_OVERTEMPERATURE, Alarm.AMBIENT_UNDERTEMPERATURE, Alarm.CELL_IMBALANCE}
 _STOPS_CHARGE = _STOPS_BOTH | {a for a in Alarm if a.startswith("charge") or a.endswith("overvoltage")}
@@ -71,7 +72,7 @@ class SimPack:
         self._drift_pct_per_s = random.gauss(0, GAUGE_DRIFT_PCT_PER_DAY) / 86400
         self._balancing: list[int] = []
         self._ambient_c = 25.0
-        self._empty_s = self._idle_s = 0.0
+        self._empty_s = self._idle_s = self._limiting_s = 0.0
         self._noise = Random(random.random()).random
 
     @property
@@ -84,7 +85,8 @@ class SimPack:
         if not (self.connected and self.awake):
             return 0.0, 0.0
         tripped = self.protections.active
-        return 0.0 if tripped & _STOPS_DISCHARGE else -inf, 0.0 if tripped & _STOPS_CHARGE else inf
+        charge_a = self.make.limiter_a if self._limiting_s > 0 else inf
+        return 0.0 if tripped & _STOPS_DISCHARGE else -inf, 0.0 if tripped & _STOPS_CHARGE else charge_a
 
     @property
     def wants_heat(self) -> bool:
@@ -95,6 +97,8 @@ class SimPack:
         """A charger puts this voltage on the terminals."""
         if self.connected and not self.awake and volts >= WAKING_V:
             self.awake, self._empty_s, self._idle_s = True, 0.0, 0.0
+            if volts - sum(self.cells_mv) / 1000 > self.make.limits_below_bus_v:
+                self._limiting_s = LIMITS_FOR_S
 
     def carry(self, current_a: float, heater_w: float, ambient_c: float, duration_s: float) -> None:
         cells = self.cells
@@ -120,6 +124,7 @@ class SimPack:
         for alarm in self.tripped:
             if alarm.endswith("voltage"):
                 self.gauge_pct = 0.0 if alarm in _EMPTY else 100.0
+        self._limiting_s = LIMITS_FOR_S if rate_c >= make.limits_above_c else self._limiting_s - duration_s
         flowing = abs(self.current_a) >= FLOWING_A
         self._idle_s = 0.0 if flowing else self._idle_s + duration_s
         self._empty_s = (
@@ -152,14 +157,16 @@ class SimPack:
         """What it would answer now; nothing while it sleeps or its data cable is out."""
         if not (self.awake and self.answering):
             return None
-        noise, tripped = self._noise, self.protections.active
+        noise, tripped, (least_a, most_a) = self._noise, self.protections.active, self.make.unseen_a
         cells_mv = [
             int(mv + error + noise() - 0.5) for mv, error in zip(self.cells_mv, self._errors_mv, strict=True)
         ]
         return Reading(
             self.address,
             voltage_v=round(sum(self.cells_mv) / 1000, 2),
-            current_a=round(self.current_a + (noise() - 0.5) / 10, 2),
+            current_a=0.0
+            if least_a < self.current_a < most_a
+            else round(self.current_a + (noise() - 0.5) / 10, 2),
             soc_pct=round(self.gauge_pct, 1),
             soh_pct=100.0,
             remaining_ah=round(self.capacity_ah * self.gauge_pct / 100, 2),
@@ -174,7 +181,7 @@ class SimPack:
             ),
             charge_enabled=not tripped & _STOPS_CHARGE,
             discharge_enabled=not tripped & _STOPS_DISCHARGE,
-            limiter_on=False,
+            limiter_on=self._limiting_s > 0,
             heater_on=self.heating,
             balancing_cells=tuple([index + 1 for index in self._balancing]),
             warnings=self.warnings.active,

@@ -28,15 +28,16 @@ def _currents_a(branches: Sequence[Branch], bus_v: float) -> list[float]:
 
 
 def _bus_v(branches: Sequence[Branch], total_a: float, highest_v: float) -> float:
-    if all(branch.lowest_a and branch.highest_a for branch in branches):
-        return (total_a + sum([b.volts / b.ohms for b in branches])) / sum([1 / b.ohms for b in branches])
-    low_v, high_v = 0.0, highest_v  # an open switch is a diode, so search
-    for _ in range(22):
-        middle_v = (low_v + high_v) / 2
-        low_v, high_v = (
-            (middle_v, high_v) if sum(_currents_a(branches, middle_v)) < total_a else (low_v, middle_v)
-        )
-    return high_v
+    """Open switches are diodes, so the total current is a line with corners. Find its piece."""
+    live = [branch for branch in branches if branch.lowest_a or branch.highest_a]
+    corners_v = [b.volts + a * b.ohms for b in live for a in (b.lowest_a, b.highest_a) if abs(a) < inf]
+    from_v, from_a = 0.0, sum(_currents_a(live, 0.0))
+    for to_v in (*sorted(corners_v), highest_v):
+        to_a = sum(_currents_a(live, to_v))
+        if from_a <= total_a <= to_a and from_a < to_a:
+            return from_v + (to_v - from_v) * (total_a - from_a) / (to_a - from_a)
+        from_v, from_a = to_v, to_a
+    return highest_v if total_a > 0 else 0.0
 
 
 class Plant:
@@ -59,6 +60,8 @@ class Plant:
         self.capacity_ah = sum(pack.capacity_ah for pack in self.packs)
         self.bus_v = sum(self.packs[0].cells_mv) / 1000
         self.current_a = 0.0
+        #: What the sun left for the battery in the last step, or the house wanted from it.
+        self.offered_a = 0.0
         #: A load wired straight to the battery, which no limit reaches.
         self.drain_a = 0.0
         #: What the inverter sent to the grid because the voltage limit was below the battery.
@@ -122,7 +125,7 @@ class Plant:
         order, kind = self.order, self.kind
         if order is None:
             return 0.0, 0.0
-        wanted_a = self.surplus_a
+        wanted_a = self.offered_a = self.surplus_a
         if order.buy and self.site.grid:
             wanted_a = max(wanted_a, GRID_CHARGE_C * self.capacity_ah)
         if wanted_a < 0:
