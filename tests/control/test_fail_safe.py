@@ -166,3 +166,16 @@ def test_stale_alarms_are_not_no_alarms():
     snapshot = bench.run(12)
     assert (snapshot.limits.charge_a.value, snapshot.packs[0].reading.protections) == (20, None)
     assert codes(snapshot) == ["alarms_unreadable"]
+
+
+@pytest.mark.parametrize(("alarms_return", "charge_a"), [(True, 100), (False, 40)])
+def test_a_returning_pack_has_time_to_send_its_alarms(alarms_return, charge_a):
+    bench, unread = Bench(2), {"warnings": None, "protections": None}
+    bench.run()
+    del bench.packs[1]
+    bench.run(30)
+    bench.set(1, **unread)
+    assert bench.currents(3) == (50, 50)
+    bench.set(1, **({} if alarms_return else unread))
+    assert max(bench.currents(1)[0] for _ in range(30)) <= max(50, charge_a)
+    assert bench.currents()[0] == charge_a

@@ -1,0 +1,164 @@
+import pytest
+
+from gateway.control.controller import Controller
+from gateway.control.memory import Memory
+from gateway.model import Alarm, Source
+from tests.control.test_managed import DAY_S, after, managed, set_all
+from tests.support.bench import Bench, cells
+
+EMPTY = {"cell_mv": 2750, "soc_pct": 1}
+
+
+def silenced(bench, **last_seen):
+    set_all(bench, **last_seen)
+    bench.run(2)
+    bench.packs.clear()
+    return bench
+
+
+def restarted(bench):
+    """With silent packs no round ever ends, so `ready` stays false."""
+    memory = Memory.model_validate_json(bench.controller.remember().model_dump_json())
+    bench.controller = Controller(bench.controller.policy, memory=memory)
+    return bench
+
+
+def offers(bench, seconds):
+    snapshots = [after(bench, 5, 5) for _ in range(seconds // 5)]
+    return [each for each in snapshots if not each.fresh and each.limits and each.limits.charge_a.value]
+
+
+@pytest.mark.parametrize(
+    ("name", "volts", "amperes", "buys"),
+    [("seplos-polo", 51.2, 5, False), ("pylontech-us2000b-plus", 48, 2.5, True)],
+)
+@pytest.mark.parametrize("restart", [False, True])
+def test_an_empty_silent_stack_gets_short_spaced_offers(name, volts, amperes, buys, restart):
+    bench = silenced(managed(3, name), **EMPTY)
+    made = offers(restarted(bench) if restart else bench, 1800)
+    assert len(made) * 5 == 3 * 60
+    for snapshot in made:
+        limits = snapshot.limits
+        assert (snapshot.phase, snapshot.fresh, snapshot.totals.pack_count) == ("waking", False, 3)
+        assert (limits.charge_v.value, limits.charge_a.value, limits.discharge_a.value) == (volts, amperes, 0)
+        assert (limits.charge_a.reason.rule, limits.force_charge) == ("waking", buys)
+    between = bench.run()
+    assert (between.limits.charge_a.value, between.limits.force_charge) == (0, False)
+    assert "stack_asleep" in [notice.code for notice in between.notices]
+
+
+@pytest.mark.parametrize(
+    "last_seen",
+    [
+        {},
+        {"cell_mv": 3190, "soc_pct": 10},
+        {"soc_pct": 0},
+        {"cell_mv": 2890, "soc_pct": 40, "current_a": -45},
+        {"cell_mv": 3000, "soc_pct": 2, "current_a": 20},
+        {"cell_voltages_mv": cells(2600, rest_mv=3340)},
+        {**EMPTY, "cells": 15, "cell_mv": None, "cell_voltages_mv": (2750,) * 15},
+    ],
+    ids=["half full", "at the stop", "drifted gauge", "sagging", "charging", "failed cell", "wrong profile"],
+)
+def test_a_pulled_cable_is_not_sleep(last_seen):
+    bench = silenced(managed(), **last_seen)
+    after(bench, 15, 15)
+    assert not offers(bench, 700) and not offers(restarted(bench), 700)
+
+
+def test_one_empty_pack_among_charged_ones_is_a_pulled_cable_whichever_goes_stale_last():
+    bench = managed()
+    bench.set(0, cell_voltages_mv=(2750,) * 16, soc_pct=1)
+    bench.run()
+    del bench.packs[1]
+    bench.run(3)
+    bench.packs.clear()
+    bench.run(12)
+    assert not offers(bench, 700)
+
+
+def test_a_day_of_standby_at_the_stop_counts_as_empty():
+    bench = managed()
+    set_all(bench, 3190, soc_pct=10)
+    after(bench, DAY_S + 7200, 3600)
+    bench.packs.clear()
+    bench.run(12)
+    assert offers(bench, 100)
+
+
+@pytest.mark.parametrize("celsius", [-3.0, 55.0])
+def test_a_temperature_forbids_it_until_it_is_hours_old(celsius):
+    bench = silenced(managed(), **EMPTY, cell_temperatures_c=(celsius,))
+    assert not offers(bench, 700)
+    after(bench, 7200)
+    assert not offers(restarted(bench), 2400)
+    assert "wake_held_back" in [notice.code for notice in bench.run().notices]
+    assert offers(bench, 700)
+
+
+def test_it_ends_when_a_pack_answers_even_before_a_round_has_ended():
+    bench = restarted(silenced(managed(), **EMPTY))
+    assert bench.run(12).phase == "waking"
+    bench.set(0, cell_voltages_mv=(2750,) * 16, protections=frozenset({Alarm.CELL_UNDERVOLTAGE}))
+    bench.controller.take("0", bench.packs[0], Source(), bench.now_s)
+    assert bench.currents(1) == (0, 0)
+    bench.controller.ready = True
+    assert (bench.currents(), bench.run().phase) == ((50, 0), "bulk")
+
+
+@pytest.mark.parametrize(
+    ("control", "value", "amperes"), [("charge_enabled", "OFF", 0), ("max_charge_current_a", "2", 2)]
+)
+def test_remote_controls_still_lower_the_offer(control, value, amperes):
+    bench = silenced(managed(), **EMPTY)
+    bench.controller.remote.command(control, value)
+    snapshot = bench.run(30)
+    assert (snapshot.phase, snapshot.limits.charge_a.value) == ("waking", amperes)
+
+
+def test_on_request_it_offers_once_and_never_below_the_battery():
+    bench = silenced(managed())
+    bench.run(12)
+    bench.controller.remote.command("wake", "PRESS")
+    made = offers(bench, 1300)
+    assert (len(made) * 5, {snapshot.limits.charge_v.value for snapshot in made}) == (60, {53.3})
+
+
+def test_requests_cannot_be_strung_into_a_steady_charge():
+    bench, offered_s = silenced(managed()), 0
+    bench.run(12)
+    for _ in range(120):
+        bench.controller.remote.command("wake", "PRESS")
+        offered_s += 5 * len(offers(bench, 5))
+    assert 0 < offered_s <= 300
+
+
+def test_a_request_wakes_packs_that_were_never_seen_but_not_one_that_was_full():
+    unseen, full = managed(0), silenced(managed(), cell_voltages_mv=cells(3610))
+    unseen.controller.ready = False
+    full.run(12)
+    assert unseen.run(30).limits is None
+    for bench in (unseen, full):
+        bench.controller.remote.command("wake", "PRESS")
+    assert (bool(offers(unseen, 100)), offers(full, 100)) == (True, [])
+
+
+def test_a_request_while_packs_answer_is_not_kept_for_later():
+    bench = managed()
+    bench.controller.remote.command("wake", "PRESS")
+    silenced(bench).run(12)
+    assert not offers(bench, 100)
+
+
+@pytest.mark.parametrize(("charging", "wakes"), [({}, False), ({"wake": True}, True)])
+def test_table_mode_wakes_only_by_setting(charging, wakes):
+    assert bool(offers(silenced(Bench(2, charging=charging), **EMPTY), 100)) == wakes
+
+
+def test_an_empty_stack_that_lingers_does_not_keep_rewriting_the_state():
+    bench, stored = managed(), []
+    for cell_mv in range(2850, 2750, -1):
+        set_all(bench, cell_mv, soc_pct=cell_mv / 1000)
+        bench.run()
+        stored.append(bench.controller.remember().empty)
+    assert 1 <= len(set(stored)) <= 3 and all(stored)
