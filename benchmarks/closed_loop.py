@@ -119,7 +119,7 @@ def main() -> None:
         parser.error(f"the stories are {', '.join(STORIES)}; the modes are {', '.join(MODES)}")
     started_s, cpu_s = time.monotonic(), 0.0
     scores: dict[str, list[Score]] = {mode: [] for mode in modes}
-    print(f"{'! marks a missed target':46}" + "".join(f"{name:>8} " for name, *_ in FIGURES))
+    print(f"{'! marks a missed target':46}" + "".join(f"{name:>8} " for name, *_ in FIGURES) + " CPU s")
     with ProcessPoolExecutor(max(1, arguments.jobs)) as pool:
         results = pool.map(run, [(scenario, mode) for scenario in chosen.values() for mode in modes])
         for name in chosen:
@@ -127,7 +127,7 @@ def main() -> None:
                 each, spent_s = next(results)
                 scores[mode].append(each)
                 cpu_s += spent_s
-                print(f"{name if mode == modes[0] else '':38}{mode:8}{_line(each)}", flush=True)
+                print(f"{name if mode == modes[0] else '':38}{mode:8}{_line(each)}{spent_s:6.1f}", flush=True)
     print("", *_summary(modes, scores), sep="\n")
     taken_s = time.monotonic() - started_s
     print(f"\n{len(chosen)} scenarios of {DAYS} days: {taken_s:.0f} s, {cpu_s:.0f} s of CPU")

@@ -21,7 +21,7 @@ HOLD_BELOW_STOP_MV = 40
 HELD_WITHIN_MV = 60
 NARROWEST_TAPER_MV = 50  # per cell
 NO_CURRENT_ABOVE_TARGET_V = 0.2
-RECOVERS_IN_S, DISCHARGING_C = 1200.0, 0.01
+TOP_SOC_PCT, RECOVERS_IN_S, DISCHARGING_C = 90.0, 1200.0, 0.01
 _NONE = Limit(inf, Reason("", ""))
 
 
@@ -57,7 +57,8 @@ class Managed:
         self._descent = FloatDescent()
         self._governor = Governor()
         self._peak: _Peak | None = None
-        self._last_a = inf
+        self._last_a = self._own_a = inf
+        self._was_tapered = False
         self._top_v = self._target_v = policy.charge_v
 
     def is_urgent(self, pack: Pack) -> bool:
@@ -91,13 +92,20 @@ class Managed:
             self._heater.withdraw()
         taper = lowest([self._held_a(full_a), self._approach_a(stack, full_a)])
         limit = lowest([allowed, taper])
-        # At the top, every rise is answered by a cut; so there the limit rises slowly, and does not hunt.
-        is_topping = taper is not _NONE and stack.current_a > -DISCHARGING_C * stack.capacity_ah
-        if is_topping and self._target_v == target_before and limit.value > self._last_a:
-            limit = limit._replace(
-                value=limit.value - (limit.value - self._last_a) * exp(-elapsed_s / RECOVERS_IN_S)
-            )
-        self._last_a = limit.value
+        own_a = sum(pack.limits_a[CHARGE].value for pack in roster.online)
+        has_new_cause = own_a > self._own_a or self._was_tapered
+        is_topping = taper is not _NONE or (stack.soc_pct >= TOP_SOC_PCT and not has_new_cause)
+        is_discharging = stack.current_a < -DISCHARGING_C * stack.capacity_ah
+        # At the top every rise is answered by a cut, and shares swing; a limit that rises slowly cannot hunt.
+        if (
+            is_topping
+            and not is_discharging
+            and self._target_v == target_before
+            and limit.value > self._last_a
+        ):
+            behind_a = (limit.value - self._last_a) * exp(-elapsed_s / RECOVERS_IN_S)
+            limit = Limit(limit.value - behind_a, limit.reason)
+        self._last_a, self._own_a, self._was_tapered = limit.value, own_a, limit.reason is taper.reason
         return limit
 
     def _held_a(self, full_a: float) -> Limit:

@@ -44,7 +44,7 @@ def latch(row: Row) -> Latch:
     rates = {Direction.CHARGE: row.charge_c, Direction.DISCHARGE: row.discharge_c}
     capped = {direction: rate for direction, rate in rates.items() if rate is not None}
     # The top of the charge has a taper of its own, and these rows' steps would only make it slower.
-    fades = sign < 0 or row.watches not in (Watch.HIGHEST_CELL_MV, Watch.PACK_V, Watch.SOC_PCT)
+    fades = sign < 0 or row.watches not in (Watch.HIGHEST_CELL_MV, Watch.PACK_V)
     near_text = f"{quantity} is nearing {row.at:g} {unit}" if fades else None
     return Latch(row.watches, sign, sign * row.at, sign * row.release, row.name, text, capped, near_text)
 

@@ -158,7 +158,7 @@ def test_a_pack_that_drops_out_is_answered_before_it_is_stale():
     del bench.packs[0]
     set_all(bench, current_a=75)
     limits = bench.run(3).limits
-    assert (limits.charge_a.value, limits.charge_v.value) == (pytest.approx(100), 55.2)
+    assert (limits.charge_a.value, limits.charge_v.value) == (pytest.approx(95), 55.2)
 
 
 def test_a_load_step_seen_in_one_pack_first_is_not_its_share():

@@ -22,6 +22,7 @@ OVER_BY, OVER_BY_A = 1.02, 0.5
 WATCH_OVERLOAD_FOR_S = 30.0
 REVERSAL, SMALLEST_REVERSAL_A = 0.1, 1.0
 NEARLY_FULL, FILLING_SUN_C = 0.95, 0.3
+_WATCHES = tuple(Watch)
 _RUN_FLAT = {Alarm.CELL_UNDERVOLTAGE, Alarm.PACK_UNDERVOLTAGE, Alarm.LOW_SOC, Alarm.CELL_IMBALANCE}
 
 
@@ -58,7 +59,7 @@ class Score:
         return (name for name, is_met in checks.items() if not is_met)
 
 
-def score(scenario: Scenario, days: int = 3, *, usual: bool = False, longest_step_s: float = 120.0) -> Score:
+def score(scenario: Scenario, days: int = 3, *, usual: bool = False, longest_step_s: float = 300.0) -> Score:
     loop = ClosedLoop(scenario, UsualGateway(scenario.policy()) if usual else None, longest_step_s)
     judge = Judge(loop, scenario)
     for _ in range(days):
@@ -95,7 +96,7 @@ class Judge:
         ]
         self._is_filling = can_fill
         for snapshot in self._loop.run(1):
-            self._follow_table()
+            self._follow_table(snapshot)
             self._count_reversals(snapshot)
         if can_fill:
             kept = [index for index, pack in enumerate(plant.packs) if pack.connected]
@@ -119,13 +120,14 @@ class Judge:
             lead_ah = cells.ahead_ah[runner.cell - 1] - median(cells.ahead_ah)
             self.score.lead_pct.append(100 * lead_ah / cells.nominal_ah)
 
-    def _follow_table(self) -> None:
+    def _follow_table(self, snapshot: Snapshot) -> None:
         """Each pack's own limit: the profile's table on what it has just measured."""
         readings = self._loop.readings
         socs_pct = [reading.soc_pct or 0.0 for reading in readings if reading]
+        soc_pct = snapshot.totals.soc_pct if snapshot.totals else sum(socs_pct) / max(1, len(socs_pct))
         for index, (reading, table) in enumerate(zip(readings, self._tables, strict=True)):
             if reading:
-                table.update(_values(reading, sum(socs_pct) / len(socs_pct)))
+                table.update(_values(reading, soc_pct))
                 for direction, limit_a in self._rated_a.items():
                     for row in table.active:
                         limit_a = min(limit_a, row.rate_c.get(direction, 9) * (reading.full_ah or 0))
@@ -200,6 +202,3 @@ def _values(reading: Reading, soc_pct: float) -> dict[Watch, float | None]:
     extremes = (max(cells_mv), min(cells_mv), reading.voltage_v, max(sensors_c), min(sensors_c))
     others = (reading.ambient_temperature_c, reading.mosfet_temperature_c, soc_pct)
     return dict(zip(_WATCHES, (*extremes, *others), strict=True))
-
-
-_WATCHES = tuple(Watch)

@@ -15,12 +15,15 @@ from gateway.control.settings import ChargingSettings, Policy, StackSettings
 from gateway.model import Reading, Snapshot, Source
 from gateway.sim.plant.faults import Fault
 from gateway.sim.plant.inverter import KINDS, Order
+from gateway.sim.plant.pack import BMS_DRAW_A
 from gateway.sim.plant.site import DAY_S, HOUR_S, Site
 from gateway.sim.plant.stack import Plant
 
 FINE_S = 1.0
 MEASURES_EVERY_S, TURN_S = 1.0, 0.15  # a BMS's own refresh, and one pack's turn on the bus
-CELL_MOVES_MV = 3.0  # in one step, at most
+CELL_MOVES_MV, SOC_MOVES_PCT = 4.0, 2.0  # in one step, at most
+GROWTH = 4  # from one step to the next
+TURNING_S = 30.0  # at most, while the sun and the load are about equal
 JOLT_C = 0.02  # a change of current, or of a limit that bites, after which steps start small again
 WATCH_AFTER_FAULT_S = 30.0
 
@@ -128,10 +131,14 @@ class ClosedLoop:
         plant = self.plant
         if plant.now_s <= self._fine_until_s or plant.spell.until_s <= plant.now_s + 1e-6:
             return FINE_S
-        step_s = min(self._longest_step_s, 3 * self._step_s)
+        step_s = min(self._longest_step_s, GROWTH * self._step_s)
+        if plant.site.sun_at(plant.now_s) and abs(plant.offered_a) < JOLT_C * plant.capacity_ah:
+            step_s = min(step_s, TURNING_S)
         for pack in plant.packs:
-            if mv_per_h := abs(pack.current_a) * pack.cells.steepness_mv_per_ah(pack.current_a):
-                step_s = min(step_s, 3600 * CELL_MOVES_MV / mv_per_h)
+            if (current_a := abs(pack.current_a)) > BMS_DRAW_A:
+                steepness = max(1e-9, pack.cells.steepness_mv_per_ah(pack.current_a))
+                moves_ah = min(CELL_MOVES_MV / steepness, pack.capacity_ah * SOC_MOVES_PCT / 100)
+                step_s = min(step_s, HOUR_S * moves_ah / current_a)
         return max(FINE_S, step_s)
 
     def _advance(self, until_s: float) -> None:
