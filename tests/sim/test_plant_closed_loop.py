@@ -1,0 +1,62 @@
+"""A few of the benchmark's stories, one day each, with the real controller in the loop."""
+
+from dataclasses import replace
+
+import pytest
+
+from gateway.control.controller import Controller
+from gateway.sim.plant.faults import Fault
+from gateway.sim.plant.judge import score
+from gateway.sim.plant.loop import ClosedLoop, Scenario
+from gateway.sim.plant.site import HOUR_S, Site
+
+RUNNER = Scenario("superpack-100", 2, "slow", faults=(Fault("runner", 5),))
+FROST = Scenario("seplos-polo", 2, "deaf-to-current", Site(room_c=8.5, room_swing_c=16))
+DROPOUT = Scenario(
+    "pylontech-us2000b-plus",
+    inverter="dumping",
+    site=Site(sun_c=(0.9,)),
+    faults=(Fault("power", 0, after_s=2.6 * HOUR_S), Fault("data", 0, after_s=2.6 * HOUR_S)),
+    soc_pct=10,
+)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "usual_misses"),
+    [(RUNNER, {"trips", "cell"}), (FROST, {"cold"}), (DROPOUT, {"overload"})],
+    ids=["runner", "frost", "dropout"],
+)
+def test_managed_mode_meets_the_targets_that_the_usual_gateway_misses(scenario, usual_misses):
+    managed = score(scenario, days=1)
+    assert set(managed.misses()) <= ({"slower"} if scenario is FROST else set()), managed
+    assert managed.energy_pct and managed.dumped_ah < 0.1
+    assert usual_misses <= set(score(scenario, days=1, usual=True).misses())
+
+
+def test_the_judge_sees_a_gateway_that_wastes_energy_and_time():
+    timid = Scenario(packs=1, stack={"max_charge_current_a": 15, "max_discharge_current_a": 3})
+    assert {"energy", "slower"} <= set(score(timid, days=1).misses())
+
+
+@pytest.mark.parametrize(("mode", "wakes"), [("managed", True), ("table", False)])
+def test_a_stack_that_ran_flat_overnight_is_back_in_service_across_a_restart(mode, wakes):
+    flat = (Fault("gauge", 30), Fault("drain", 2), Fault("drain", 0, after_s=5 * HOUR_S))
+    loop = ClosedLoop(Scenario(packs=1, faults=flat, soc_pct=8, start_h=0, charging={"mode": mode}))
+    *_, asleep = loop.run(5 / 24)
+    assert not asleep.fresh
+    loop.gateway = Controller(loop.policy, memory=loop.gateway.remember())
+    *_, last = loop.run(4 / 24)
+    assert (last.fresh and last.totals.soc_pct > 30) == wakes
+
+
+def test_a_heater_is_fed_until_the_pack_can_be_charged():
+    frozen = Scenario(packs=1, site=Site(room_c=-3, room_swing_c=0), faults=(Fault("heater", 2),))
+    loop = ClosedLoop(replace(frozen, charging={"heater_current_a": 2}))
+    for snapshot in loop.run(4 / 24):
+        assert loop.plant.current_a < 0.01 or snapshot.totals.coldest_c.value > 0
+    assert snapshot.totals.current_a > 4
+
+
+def test_a_run_is_the_same_each_time():
+    first, second = (list(ClosedLoop(RUNNER).run(1 / 24)) for _ in range(2))
+    assert first == second and first[-1].totals.current_a > 0
