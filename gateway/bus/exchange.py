@@ -13,6 +13,8 @@ T = TypeVar("T")
 PAUSE_WITHIN_REPLY_S = 0.5
 LONGEST_REPLY_BYTES = 4113
 LONGEST_WAIT_FOR_SILENCE_S = 1.0
+WAKE_EARLY_S = 0.003
+MAX_TIMED_REQUESTS = 512
 
 
 class BusyLineError(Exception):
@@ -33,6 +35,7 @@ class Asker:
         self._driver = driver
         self._gap_s = driver.gap_s
         self._unechoed: deque[bytes] = deque(maxlen=2)  # a bridge may echo late
+        self._usual_s: dict[bytes, float] = {}  # until the end of the reply, by request
         self.errors = Counter[str]() if errors is None else errors
 
     async def idle(self, until_s: float) -> None:
@@ -52,7 +55,8 @@ class Asker:
         """The decoded reply; otherwise the FrameError that best says why not, or TimeoutError on silence."""
         await self.idle(0)
         self._unechoed.append(request)
-        self._line.send(request)
+        started_s, usual_s = monotonic(), self._usual_s.pop(request, 0.0)
+        self._line.send(request, deaf_for_s=min(usual_s - WAKE_EARLY_S, timeout_s / 2))
         try:
             answer = await self._reply(request, timeout_s, decode)
         except FrameError as error:
@@ -62,6 +66,11 @@ class Asker:
             self.errors["silence"] += 1
             raise
         self._unechoed.clear()  # from now on, the same request can only be somebody else's
+        # One slow reply must not make us sleep through the end of the next.
+        wire_s = (len(request) + len(answer.frame)) * self._line.byte_s
+        longest_s = max(wire_s, usual_s + WAKE_EARLY_S)
+        if len(self._usual_s) < MAX_TIMED_REQUESTS:
+            self._usual_s[request] = min(self._line.last_byte_s - started_s, longest_s)
         return answer
 
     async def _reply(
@@ -86,20 +95,21 @@ class Asker:
                     raise TimeoutError
                 raise failure or _unframed(line.raw)
             framed_s = line.last_byte_s
-            if self._is_echo(frame):
-                failure = failure or FrameError("echo", "only the request came back")
-                continue
             try:
                 latency_s = line.last_byte_s - len(frame) * line.byte_s - sent_s
                 return Answer(frame, decode(request, frame), latency_s)
             except RefusalError:
                 raise
             except FrameError as error:
+                if self._is_echo(frame):
+                    failure = failure or FrameError("echo", "only the request came back")
+                    continue
                 failure = error
                 if error.kind != "mismatch" and len(frame) > len(request):
                     deadline_s = min(deadline_s, framed_s + 0.05)  # that was our reply, damaged
 
     def _is_echo(self, frame: bytes) -> bool:
+        """Raises BusyLineError for a request that is not ours."""
         if frame in self._unechoed:
             self._unechoed.remove(frame)
             return True

@@ -71,12 +71,16 @@ class Line(asyncio.Protocol):
     def clear(self) -> None:
         self.raw.clear()
 
-    def send(self, frame: bytes) -> None:
+    def send(self, frame: bytes, *, deaf_for_s: float = 0.0) -> None:
+        """A reply comes in many small pieces; leaving them with the kernel saves a wake-up for each."""
         if self._transport.get_write_buffer_size():
             raise LineError("the port takes no more bytes")
         self.clear()
         self.splitter.clear()
         self._transport.write(frame)
+        if deaf_for_s > 0:
+            self._transport.pause_reading()
+            asyncio.get_running_loop().call_later(deaf_for_s, self._transport.resume_reading)
 
     async def frame(self, until_s: float) -> bytes | None:
         """The next frame, or None at the deadline."""

@@ -19,9 +19,10 @@ FOCUS_SHARE_OF_ROUND = 0.59  # the longest wait for the pack nearest a limit, in
 DETAIL_SLOT_S = 0.565  # 16 details and one occasional query within ten seconds
 MAX_DETAIL_DUTY, MAX_CHORE_DUTY, MAX_SEARCH_DUTY = 1 / 3, 1 / 4, 1 / 12  # of the bus's time
 PATIENT_START_S = 2.0  # until then, the first round has time for retries and details
-MISSES_TO_LEAVE_ROUND, MISSES_TO_BE_ABSENT = 2, 6
+MISSES_TO_LEAVE_ROUND, MISSES_TO_BE_ABSENT = 2, 8
 FAILURES_TO_GIVE_UP, RETRY_GIVEN_UP_S = 3, 300.0
 RETRY_VITAL_S = 5.0
+LATE_AFTER_ROUNDS, LESSER_WHILE_LATE_S = 2.0, 2.0
 
 
 class Target:
@@ -89,7 +90,7 @@ class Scheduler:
         self._queue: deque[Turn] = deque()
         self._rotation: deque[Turn] = deque()
         self._cost_s: dict[tuple[int, str], float] = {}
-        self._next_s = dict.fromkeys(("detail", "chore", "search", "stock"), now_s)
+        self._next_s = dict.fromkeys(("detail", "chore", "search", "lesser", "stock"), now_s)
         self._present: list[Target] = []
         self._round_s = self._turn_s = 0.0  # the vital queries of a round, and the longest of them
         self._loss = 0.0  # failures for each success; a dead line does not raise it
@@ -107,6 +108,8 @@ class Scheduler:
     def next_turn(self, now_s: float) -> Turn | float:
         """What to ask now, or the time until which there is nothing to ask."""
         self._now_s = now_s
+        if not self._queue and not self.starting and self._has_lost_its_master:
+            self.starting, self._first_round = True, self._walk_first_round()
         if not self._queue and self.starting:
             self._queue.extend(next(self._first_round))
         if not self._queue:
@@ -129,6 +132,8 @@ class Scheduler:
             self._answered(turn, now_s - started_s)
         else:
             self._failed(turn, outcome)
+        if turn.purpose in ("detail", "chore"):
+            self._next_s["lesser"] = now_s + LESSER_WHILE_LATE_S
         if turn.purpose == "chore":
             self._next_s["chore"] = started_s + (now_s - started_s) / MAX_CHORE_DUTY
         elif turn.purpose == "search" and outcome != "answered" and not self.starting:
@@ -176,6 +181,11 @@ class Scheduler:
             return False
         return bool(group.answered) and not any(map(group.is_given_up, group.plan.vital))
 
+    @property
+    def _has_lost_its_master(self) -> bool:
+        """Then the packs that it answered for must be found one by one, as at the start."""
+        return not self._present and self._group is not None and self._group.misses >= MISSES_TO_BE_ABSENT
+
     def _take_stock(self, now_s: float) -> None:
         self._next_s["stock"] = now_s + 1
         self._present = [t for t in self._targets.values() if t.present and not self._is_covered(t)]
@@ -216,7 +226,7 @@ class Scheduler:
             if like and not target.answered:
                 target.assume(like.works)  # the packs of one stack are usually alike
             patient = target.expected and self._has_time
-            yield self._visit(target, patient=patient or self.rounds_ended % 2 == 1)
+            yield self._visit(target, patient=patient or (not like and self.rounds_ended % 2 == 1))
             if not target.present and (patient or (like and not silent_in_a_row)):
                 yield self._visit(target, patient=patient)  # one lost reply must not hide a pack
             silent_in_a_row = 0 if target.present else silent_in_a_row + 1
@@ -239,7 +249,13 @@ class Scheduler:
         oldest = min(self._present, key=lambda target: target.visited_s, default=None)
         if self._focus_is_due(now_s) and self.focus is not None:
             return self._visit(self._targets[self.focus])
-        if turns := self._detail(now_s) or self._search(now_s) or self._chore(now_s):
+        if turns := self._search(now_s):
+            return turns
+        # On a bad line, retries of lesser queries could crowd out the round itself.
+        is_late = oldest and now_s - oldest.visited_s > max(1.0, LATE_AFTER_ROUNDS * self._round_s)
+        if (not is_late or now_s >= self._next_s["lesser"]) and (
+            turns := self._detail(now_s) or self._chore(now_s)
+        ):
             return turns
         return self._visit(oldest) if oldest and now_s - oldest.visited_s >= SHORTEST_ROUND_S else []
 
@@ -284,7 +300,7 @@ class Scheduler:
 
     def _search_every_s(self, target: Target) -> float:
         if target.expected:
-            return min(2.0 ** min(target.misses, 9) / 16, 2.0)
+            return min(2.0 ** min(target.misses, 9) / 128, 2.0)
         before = self._targets.get(target.address - 1)  # a new pack usually gets the next address
         return 4.0 if before and before.present else 30.0 if self._present else 8.0
 
@@ -295,4 +311,8 @@ class Scheduler:
         if not chores:
             self._next_s["chore"] = now_s + 2.0
             return []
-        return [min(chores, key=lambda turn: turn.target.failures[turn.query.name])]
+        return [
+            min(
+                chores, key=lambda t: (t.query is not t.target.plan.shortcut, t.target.failures[t.query.name])
+            )
+        ]

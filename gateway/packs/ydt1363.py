@@ -5,6 +5,7 @@ A frame is `~`, hex text, CR. Only the envelope is common: payloads differ by ma
 
 import re
 from abc import abstractmethod
+from functools import lru_cache
 from typing import ClassVar, NamedTuple
 
 from gateway.model import Reading
@@ -78,6 +79,11 @@ def parse(raw: bytes, *, check_length: bool = True) -> Frame:
     return Frame(version, address, code, bytes.fromhex(info.decode()))
 
 
+@lru_cache(maxsize=256)
+def _parse_request(raw: bytes) -> Frame:
+    return parse(raw, check_length=False)  # some hosts miscount it, and some ports let them
+
+
 class AsciiSplitter:
     """Frames on `~` and CR alone, never on pauses: USB adapters and bridges invent those."""
 
@@ -118,8 +124,7 @@ class AsciiDriver(Driver):
 
     def answer(self, request: bytes, reply: bytes) -> tuple[Frame, Frame]:
         """Both frames, provided that the second is a successful reply to the first."""
-        # Some hosts miscount the length of a request, and some ports let them.
-        asked, frame = parse(request, check_length=False), parse(reply)
+        asked, frame = _parse_request(request), parse(reply)
         if frame == asked:
             raise FrameError("echo", "the reply is a copy of the request")
         if not self._is_reply(frame):

@@ -136,6 +136,13 @@ def test_the_opening_queries_are_a_write_to_no_make():
             assert not any(others) and not writes & {int(query.request[7:9], 16) for query in vital}
 
 
+def test_a_pace_master_that_stops_answering_for_all_is_asked_pack_by_pack(monkeypatch, read):
+    port = VirtualPort.wired(monkeypatch, "pace", range(1, 7))
+    bus, answer = read(port).run(20), port.device.hear
+    port.device.hear = lambda data: [] if b"E002FF" in data else answer(data)
+    assert set(bus.run(15).run(5).heard) == set(port.packs)
+
+
 def test_a_pace_master_knocked_off_its_address_is_named(monkeypatch, read):
     port = VirtualPort.wired(monkeypatch, "pace-alone")
     assert "not the master" in read(port, mode="master").run(10).notices

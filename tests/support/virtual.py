@@ -42,6 +42,7 @@ class VirtualPort:
         self.loop = VirtualLoop()
         self.sent = []
         self._line = self._timer = None
+        self._unread, self._paused = b"", False
 
         async def open_line(line, port, baud):
             line._transport, self._line = self, line
@@ -65,14 +66,24 @@ class VirtualPort:
     def _pump(self):
         if self._timer:
             self._timer.cancel()
-        if (data := self.wire.advance(self.loop.time())) and self._line:
-            self._line.data_received(data)
+        self._unread += self.wire.advance(self.loop.time())
+        if self._line is None or (self._unread and not self._paused):
+            data, self._unread = self._unread, b""
+            if self._line:
+                self._line.data_received(data)
         if self.wire.due_s < math.inf:
             self._timer = self.loop.call_at(self.wire.due_s, self._pump)
 
     def write(self, data):
         self.sent.append((self.loop.time(), data))
         self.wire.send(data, self.loop.time())
+        self._pump()
+
+    def pause_reading(self):
+        self._paused = True
+
+    def resume_reading(self):
+        self._paused = False
         self._pump()
 
     def get_write_buffer_size(self):
