@@ -14,6 +14,8 @@ AT_TARGET_WITHIN_V = 0.1
 TAIL_FOR_S, FULL_TAIL_FOR_S = 600.0, 1800.0
 BALANCED_WITHIN_MV = 60
 ABSORPTION_UNDONE_BY_PCT = 2.0
+BULK_ABOVE_C = 0.15  # a cell that is high at this current has a resistance, not a full charge
+FLAT_CELL_MV, WELL_BELOW_V = 3345, 0.5
 SURELY_NOT_FULL_CELL_V = 3.25  # ends the float even if the gauges are stuck
 INCOMPLETE_SOC_PCT = 99.0  # some inverters stop charging at 100
 DRIFTED_BELOW_PCT, RESET_GAUGES_EVERY_S = 96.0, 3 * DAY_S
@@ -31,7 +33,8 @@ class Cycle:
         self._since_full_s, self._since_nearly_full_s = stored.since_full_s, stored.since_nearly_full_s
         self._complete_at_pct = stored.complete_at_pct
         self._since_gauge_reset_s = inf
-        self._tail_s = self._peak_pct = 0.0
+        self._tail_s = 0.0
+        self._peak_pct = stored.complete_at_pct  # the stack may have been used while the gateway was off
 
     def remember(self) -> StoredCharge:
         return StoredCharge(
@@ -66,19 +69,26 @@ class Cycle:
     ) -> None:
         """`cell_held` says that one cell is full, so that the stack can get no nearer its voltage."""
         self._keep_calendar(stack, packs, elapsed_s)
-        at_top = (
-            cell_held or stack.voltage_v >= min(ceiling_v, self.charge_v.value) - AT_TARGET_WITHIN_V - 1e-6
-        )
+        is_bulk_current = stack.current_a > BULK_ABOVE_C * stack.capacity_ah
+        short_v = min(ceiling_v, self.charge_v.value) - stack.voltage_v
+        at_top = short_v <= AT_TARGET_WITHIN_V + 1e-6 or (cell_held and not is_bulk_current)
         if self.phase == "bulk" and at_top:
             self.phase, self._absorbing_s, self._tail_s, self._peak_pct = "absorption", 0.0, 0.0, 0.0
         elif self.phase == "absorption":
-            self._absorb(stack, packs, elapsed_s, at_top=at_top)
+            self._peak_pct = max(self._peak_pct, stack.soc_pct)
+            is_used = stack.soc_pct <= self._peak_pct - ABSORPTION_UNDONE_BY_PCT
+            is_far = short_v > WELL_BELOW_V and (
+                is_bulk_current or stack.highest_cell_mv.value < FLAT_CELL_MV
+            )
+            if not at_top and (is_used or is_far):
+                self.phase = "bulk"
+            else:
+                self._absorb(stack, packs, elapsed_s, at_top=at_top)
         # Stretched, not shifted: a gauge that is short of 100 when full must not flatter an empty stack.
         self._complete_at_pct = max(self._complete_at_pct, stack.soc_pct)
         soc_pct = 100 * stack.soc_pct / self._complete_at_pct
-        is_low = stack.voltage_v < min(
-            SURELY_NOT_FULL_CELL_V * stack.cells_per_pack, self._policy.float_v.value - 0.5
-        )
+        low_v = min(SURELY_NOT_FULL_CELL_V * stack.cells_per_pack, self._policy.float_v.value - WELL_BELOW_V)
+        is_low = stack.voltage_v < low_v
         if self.phase == "float" and (soc_pct <= self._policy.charging.rebulk_soc_pct or is_low):
             self.phase = "bulk"
         self.told_soc_pct = min(soc_pct, 100.0 if self.phase == "float" else INCOMPLETE_SOC_PCT)
@@ -94,16 +104,12 @@ class Cycle:
 
     def _absorb(self, stack: Totals, packs: Sequence[Pack], elapsed_s: float, *, at_top: bool) -> None:
         self._absorbing_s += elapsed_s
-        self._peak_pct = max(self._peak_pct, stack.soc_pct)
         # A small current counts only at the top: below it, it is a cloud.
         if at_top and stack.current_a <= self._policy.profile.current.tail_c * stack.capacity_ah:
             self._tail_s += elapsed_s
         has_tailed = self._tail_s >= (FULL_TAIL_FOR_S if self._full_due else TAIL_FOR_S)
-        if not at_top and stack.soc_pct <= self._peak_pct - ABSORPTION_UNDONE_BY_PCT:
-            self.phase = "bulk"
-        elif self._absorbing_s >= self._policy.charging.absorption_max_s or (
-            has_tailed and all(map(_is_balanced, packs))
-        ):
+        is_overdue = self._absorbing_s >= self._policy.charging.absorption_max_s
+        if is_overdue or (has_tailed and all(map(_is_balanced, packs))):
             self._complete(stack, packs)
 
     def _complete(self, stack: Totals, packs: Sequence[Pack]) -> None:

@@ -63,7 +63,7 @@ class Pack:
         if source != self.source:
             self.source = source
             self.stale_after_s = max(self.policy.stack.stale_after_s, HEALTHY_ROUNDS * source.round_s)
-        if why := impossibility(reading):
+        if why := impossibility(reading, len(self.reading.cell_voltages_mv or ())):
             self.rejection = (why, now_s)
             return False
         if now_s - self.current_at_s > self.stale_after_s:

@@ -5,22 +5,31 @@ from statistics import fmean
 from gateway.model import Reading
 
 CELL_MV = (500, 5000)
+PACK_V = (2.0, 160.0)
 TEMPERATURE_C = (-45.0, 125.0)  # an open sensor reads -50
 MAX_PACK_CURRENT_A = 500.0
 MAX_PACK_CAPACITY_AH = 2000.0
 VOLTAGE_TOLERANCE_V = 2.0  # between a pack's voltage and the sum of its cells
 
 
-def impossibility(reading: Reading) -> str | None:
-    """Why this reading cannot be true, if it cannot."""
+def impossibility(reading: Reading, cell_count: int = 0) -> str | None:
+    """Why this reading cannot be true, if it cannot. `cell_count` is the pack's, where known."""
     cells, volts = reading.cell_voltages_mv, reading.voltage_v
     lowest, highest = (min(cells), max(cells)) if cells else (reading.cell_min_mv, reading.cell_max_mv)
     if lowest is not None and highest is not None and not CELL_MV[0] <= lowest <= highest <= CELL_MV[1]:
         return "a cell voltage that no cell can have"
-    if volts is not None and (volts < 2 or (cells and abs(sum(cells) / 1000 - volts) > VOLTAGE_TOLERANCE_V)):
-        return "a pack voltage that is not the sum of its cells"
-    if reading.soc_pct is not None and reading.soc_pct > 100:
-        return "a state of charge above 100 %"
+    if volts is not None:
+        if cells:
+            fits = abs(sum(cells) / 1000 - volts) <= VOLTAGE_TOLERANCE_V
+        else:
+            fits = (
+                not (cell_count and lowest and highest)
+                or implied_cells(volts, lowest, highest, cell_count) == cell_count
+            )
+        if not fits or not PACK_V[0] <= volts <= PACK_V[1]:
+            return "a pack voltage that is not the sum of its cells"
+    if reading.soc_pct is not None and not 0 <= reading.soc_pct <= 100:
+        return "a state of charge outside 0 to 100 %"
     if abs(reading.current_a or 0) > MAX_PACK_CURRENT_A:
         return "a current that no pack can carry"
     if max(reading.full_ah or 0, reading.design_ah or 0) > MAX_PACK_CAPACITY_AH:

@@ -111,6 +111,7 @@ def test_off_grid_grace_never_lifts_a_stop():
         {"cell_voltages_mv": cells(65535)},
         {"voltage_v": 30.0},
         {"soc_pct": 300.0},
+        {"soc_pct": -1.0},
     ],
 )
 def test_an_impossible_reading_is_rejected_and_raises_nothing(impossible):
@@ -179,3 +180,12 @@ def test_a_returning_pack_has_time_to_send_its_alarms(alarms_return, charge_a):
     bench.set(1, **({} if alarms_return else unread))
     assert max(bench.currents(1)[0] for _ in range(30)) <= max(50, charge_a)
     assert bench.currents()[0] == charge_a
+
+
+@pytest.mark.parametrize("volts", [20.0, 600.0])
+def test_a_summary_whose_voltage_contradicts_its_cells_is_rejected(volts):
+    bench = Bench(1)
+    bench.run()
+    bench.packs[0] = Reading(0, volts, 0.0, 50.0, cell_max_mv=3305, cell_min_mv=3295)
+    snapshot = bench.run()
+    assert (snapshot.totals.voltage_v, codes(snapshot)) == (52.8, ["impossible_reading"])

@@ -197,6 +197,26 @@ def test_a_discharge_undoes_absorption():
     assert bench.run().phase == "bulk"
 
 
+@pytest.mark.parametrize("current_a", [0.0, 10.0, 45.0])
+def test_a_cell_that_spikes_at_half_charge_does_not_complete_the_charge(current_a):
+    bench = managed()
+    set_all(bench, cell_voltages_mv=cells(3530), current_a=current_a)
+    bench.run(2)
+    set_all(bench, 3300 + round(1.5 * current_a), current_a=current_a)
+    snapshot = after(bench, 4 * 3600, 600)
+    assert (snapshot.phase, snapshot.limits.soc_pct) == ("bulk", 50)
+
+
+def test_absorption_goes_on_after_a_restart_unless_the_stack_has_been_used():
+    for cell_mv, soc_pct, phase in ((3410, 99, "float"), (3350, 80, "bulk")):
+        bench = managed()
+        set_all(bench, 3450, soc_pct=99, current_a=8.0)
+        after(bench, 5400)
+        restart(bench)
+        set_all(bench, cell_mv, soc_pct=soc_pct, current_a=8.0)
+        assert after(bench, 2100).phase == phase
+
+
 def test_an_unbalanced_pack_is_held_until_the_deadline():
     bench = managed()
     set_all(bench, cell_voltages_mv=cells(3550, rest_mv=3340), soc_pct=97)
