@@ -22,6 +22,7 @@ HELD_WITHIN_MV = 60
 NARROWEST_TAPER_MV = 50  # per cell
 NO_CURRENT_ABOVE_TARGET_V = 0.2
 TOP_SOC_PCT, RECOVERS_IN_S, DISCHARGING_C = 90.0, 1200.0, 0.01
+EVENING_OUT_A = 2.0
 _NONE = Limit(inf, Reason("", ""))
 
 
@@ -135,6 +136,8 @@ class Managed:
             limits.append(Limit(tenths_up(stack.voltage_v + room_v), _holding(peak.pack)))
         limit = lowest(limits)
         oldest_s = min(pack.current_at_s for pack in roster.online)
+        if any((pack.reading.current_a or 0.0) < -EVENING_OUT_A for pack in roster.online):
+            oldest_s = -inf  # a sum of large opposed currents, read in turn, proves nothing
         return self._governor.limit(stack, charge_a, limit.value, oldest_s, now_s) or limit
 
 

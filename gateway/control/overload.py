@@ -47,7 +47,8 @@ class Overloads:
         since_s, wait_s = self._since_s[key], max(SHORTEST_WAIT_S, WAIT_ROUNDS * pack.source.round_s)
         heard = [p for p in online if p.current_at_s > max(since_s, now_s - 2 * wait_s) or p is pack]
         total_a = sum(each.reading.current_a or 0.0 for each in heard)
-        share = 1 / max(1.0, total_a / (pack.reading.current_a or 1.0))
+        # Above 1, other packs feed it. That may all but stop the charge, but must not black out the house.
+        share = 1 / max(1.0 if key[1] is DISCHARGE else 0.01, total_a / (pack.reading.current_a or 1.0))
         if len(heard) < len(online):
             return share if now_s - since_s >= wait_s - 1e-6 else 0.0
         # Packs are read in turn, so one look alone may have caught a step in the current halfway.

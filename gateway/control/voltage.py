@@ -66,7 +66,7 @@ class Governor:
     def limit(
         self, stack: Totals, charge_a: float, otherwise_v: float, oldest_s: float, now_s: float
     ) -> Limit | None:
-        """`oldest_s` is when the pack that has waited longest was read."""
+        """`oldest_s` is when the oldest part of the stack's current was read."""
         recent_a = self._recent_a(charge_a, now_s)
         leak_a = LEAK_BELOW_C * stack.capacity_ah
         slack_a = max(FLOWING_A, OVER_BY * charge_a, leak_a * (now_s < self._wary_until_s))

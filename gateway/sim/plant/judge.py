@@ -135,7 +135,8 @@ class Judge:
 
     def _count_reversals(self, snapshot: Snapshot) -> None:
         plant = self._plant
-        if plant.site.clouds or snapshot.limits is None or plant.surplus_a <= 0:
+        is_waking = not all(pack.awake for pack in plant.packs)
+        if plant.site.clouds or is_waking or snapshot.limits is None or plant.offered_a <= 0:
             self._trend = 0
             return
         limit_a, extreme_a = snapshot.limits.charge_a.value, self._extreme_a
@@ -150,16 +151,17 @@ class Judge:
 
     def _observe(self, duration_s: float) -> bool:
         plant, score = self._plant, self.score
-        inverter_a = plant.current_a + plant.drain_a
+        inverter_a = plant.inverter_a
         direction, sign = (CHARGE, 1) if inverter_a > 0 else (DISCHARGE, -1)
-        is_driven, wants_close_look = abs(inverter_a) > FLOWING_A, False
+        wants_close_look = False
         for index, (pack, limit_a) in enumerate(zip(plant.packs, self._limits_a[direction], strict=True)):
             score.highest_cell_mv = max(score.highest_cell_mv, *pack.cells_mv)
             if pack.tripped:  # no limit can keep a load that bypasses the inverter from running a pack flat
-                score.trips.update(a for a in pack.tripped if a not in _RUN_FLAT or is_driven)
+                score.trips.update(a for a in pack.tripped if a not in _RUN_FLAT or inverter_a < -FLOWING_A)
             if self._cold_c is not None and inverter_a > FLOWING_A and pack.temperatures_c[0] <= self._cold_c:
                 self._cold_ah[index] += max(0.0, pack.current_a) * duration_s / HOUR_S
-            if is_driven and sign * pack.current_a > limit_a * OVER_BY + OVER_BY_A:
+            # What flows between packs, no limit can stop.
+            if 0 < sign * pack.current_a - (limit_a * OVER_BY + OVER_BY_A) < abs(inverter_a):
                 # The first step is the one in which it began; the gateway has had no look at it yet.
                 self._over_s[index] += duration_s if self._over_s[index] else min(duration_s, FINE_S)
                 score.overload_s = max(score.overload_s, self._over_s[index] - plant.kind.delay_s)

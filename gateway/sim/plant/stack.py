@@ -59,7 +59,7 @@ class Plant:
         self.packs = [SimPack(address, profile, soc_pct, random) for address in addresses]
         self.capacity_ah = sum(pack.capacity_ah for pack in self.packs)
         self.bus_v = sum(self.packs[0].cells_mv) / 1000
-        self.current_a = 0.0
+        self.current_a = self.inverter_a = 0.0  # into the packs, and out of the inverter
         #: What the sun left for the battery in the last step, or the house wanted from it.
         self.offered_a = 0.0
         #: A load wired straight to the battery, which no limit reaches.
@@ -116,7 +116,7 @@ class Plant:
             pack.carry(current_a, heating * heater_a * self.bus_v, room_c, duration_s)
             if charger_v:
                 pack.offer(self.bus_v if is_held else charger_v)
-        self.current_a, self.now_s = sum(currents_a), until_s
+        self.current_a, self.inverter_a, self.now_s = sum(currents_a), total_a, until_s
 
     def _inverter_a(
         self, branches: Sequence[Branch], heaters_a: float, duration_s: float
