@@ -21,7 +21,7 @@ HOLD_BELOW_STOP_MV = 40
 HELD_WITHIN_MV = 60
 NARROWEST_TAPER_MV = 50  # per cell
 NO_CURRENT_ABOVE_TARGET_V = 0.2
-TOP_SOC_PCT, RECOVERS_IN_S, DISCHARGING_C = 90.0, 1200.0, 0.01
+TOP_SOC_PCT, RECOVERS_IN_S, DISCHARGING_C = 90.0, 1800.0, 0.01
 EVENING_OUT_A = 2.0
 _NONE = Limit(inf, Reason("", ""))
 
@@ -60,7 +60,7 @@ class Managed:
         self._peak: _Peak | None = None
         self._last_a = self._own_a = inf
         self._was_tapered = False
-        self._top_v = self._target_v = policy.charge_v
+        self._top_v = self._target_v = policy.full_charge_v
 
     def is_urgent(self, pack: Pack) -> bool:
         """Whether this pack's newest reading will cut the charge."""
@@ -81,8 +81,9 @@ class Managed:
         else:  # every pack has switched the charge off by itself
             is_held = all(_peak(pack, mv or 0).room_mv <= HELD_WITHIN_MV for pack, mv in cells_mv)
         self.cycle.advance(stack, roster.online, elapsed_s, ceiling_v=ceiling_v.value, cell_held=is_held)
-        self._top_v = lowest([self.cycle.charge_v, ceiling_v])
         floating, target_before = self.cycle.phase == "float", self._target_v
+        # Float starts from where the charge ended, which after a full charge is above the daily voltage.
+        self._top_v = lowest([self._top_v if floating else self.cycle.charge_v, ceiling_v])
         self._target_v = lowest([self._policy.float_v, ceiling_v]) if floating else self._top_v
         full_a = sum(
             self._policy.pack_a(CHARGE, pack.capacity_ah).value * pack.units for pack in roster.online

@@ -10,6 +10,7 @@ from gateway.model import Direction, Limit, Reason
 
 OVER_BY, OVER_BY_A = 1.01, 0.3
 AIM_AT = 0.95  # of its limit: a share that is growing goes on growing while a slow inverter answers
+NEAR_ITS_LIMIT = 1.6
 SHORTEST_WAIT_S, WAIT_ROUNDS = 2.0, 1.5
 KEPT_FOR_S = 15.0  # after the last sign of it, beyond the time that a pack takes to go stale
 
@@ -47,8 +48,12 @@ class Overloads:
         since_s, wait_s = self._since_s[key], max(SHORTEST_WAIT_S, WAIT_ROUNDS * pack.source.round_s)
         heard = [p for p in online if p.current_at_s > max(since_s, now_s - 2 * wait_s) or p is pack]
         total_a = sum(each.reading.current_a or 0.0 for each in heard)
-        # Above 1, other packs feed it. That may all but stop the charge, but must not black out the house.
-        share = 1 / max(1.0 if key[1] is DISCHARGE else 0.01, total_a / (pack.reading.current_a or 1.0))
+        own_a, aim_a = pack.reading.current_a or 1.0, AIM_AT * pack.limits_a[key[1]].value
+        share = 1 / max(1.0, total_a / own_a)
+        if key[1] is CHARGE and own_a < NEAR_ITS_LIMIT * aim_a:
+            # An emptier pack takes more by a fixed amount, so all must give up as much as it does.
+            # For the discharge, the same caution could black out the house.
+            share = max(share, aim_a / max(0.1, total_a - (own_a - aim_a) * len(heard)))
         if len(heard) < len(online):
             return share if now_s - since_s >= wait_s - 1e-6 else 0.0
         # Packs are read in turn, so one look alone may have caught a step in the current halfway.

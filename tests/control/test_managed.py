@@ -256,6 +256,15 @@ def test_the_voltage_limit_creeps_down_from_a_battery_that_is_held_up():
     assert after(bench, 2400).limits.charge_v.value == 54.0
 
 
+def test_float_after_a_full_charge_starts_from_the_full_charge_voltage():
+    bench = managed()
+    bench.controller.remote.command("full_charge", "PRESS")
+    set_all(bench, 3500, soc_pct=100)
+    while (snapshot := after(bench, 60)).phase != "float" and bench.now_s < DAY_S:
+        pass
+    assert (snapshot.phase, snapshot.limits.charge_v.value) == ("float", 56.0)
+
+
 def test_the_periodic_full_charge_counts_across_a_restart():
     bench = managed(full_charge_every_days=2)
     after(bench, DAY_S, 3600)

@@ -23,7 +23,12 @@ WATCH_OVERLOAD_FOR_S = 30.0
 REVERSAL, SMALLEST_REVERSAL_A = 0.1, 1.0
 NEARLY_FULL, FILLING_SUN_C = 0.95, 0.3
 _WATCHES = tuple(Watch)
-_RUN_FLAT = {Alarm.CELL_UNDERVOLTAGE, Alarm.PACK_UNDERVOLTAGE, Alarm.LOW_SOC, Alarm.CELL_IMBALANCE}
+# Frost, or a load that bypasses the inverter, sets these off whatever the limits are. So they count only
+# under the inverter's current, with this sign.
+_ONLY_UNDER = {
+    Alarm.CHARGE_UNDERTEMPERATURE: 1,
+    **dict.fromkeys((Alarm.CELL_UNDERVOLTAGE, Alarm.PACK_UNDERVOLTAGE, Alarm.LOW_SOC), -1),
+}
 
 
 @dataclass
@@ -156,8 +161,12 @@ class Judge:
         wants_close_look = False
         for index, (pack, limit_a) in enumerate(zip(plant.packs, self._limits_a[direction], strict=True)):
             score.highest_cell_mv = max(score.highest_cell_mv, *pack.cells_mv)
-            if pack.tripped:  # no limit can keep a load that bypasses the inverter from running a pack flat
-                score.trips.update(a for a in pack.tripped if a not in _RUN_FLAT or inverter_a < -FLOWING_A)
+            if pack.tripped:
+                score.trips.update(
+                    alarm
+                    for alarm in pack.tripped
+                    if alarm not in _ONLY_UNDER or _ONLY_UNDER[alarm] * inverter_a > FLOWING_A
+                )
             if self._cold_c is not None and inverter_a > FLOWING_A and pack.temperatures_c[0] <= self._cold_c:
                 self._cold_ah[index] += max(0.0, pack.current_a) * duration_s / HOUR_S
             # What flows between packs, no limit can stop.
