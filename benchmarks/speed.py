@@ -34,7 +34,7 @@ from gateway.cli import main
 from gateway.packs.seplos_v2 import SeplosV2
 plan = SeplosV2.plan
 SeplosV2.plan = lambda self, address, works: plan(self, address, frozenset())
-Scheduler._focus_is_due = lambda *_: False
+Scheduler._visit_focus = lambda *_: []
 main()
 """
 PROFILES = {"seplos-v2": "seplos-polo", "pylontech": "pylontech-us2000c", "pace": "superpack-100"}

@@ -5,11 +5,12 @@ round is much longer than another, come extra visits to the pack nearest a limit
 details, and chores: identities, parameters, and looking for packs that are not there.
 """
 
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterable, Iterator
 from math import inf
 from typing import Literal, NamedTuple
 
+from gateway.bus.target import MISSES_TO_BE_ABSENT, Target
 from gateway.packs.driver import Driver, Query
 
 Outcome = Literal["answered", "missed", "refused"]
@@ -19,47 +20,9 @@ FOCUS_SHARE_OF_ROUND = 0.59  # the longest wait for the pack nearest a limit, in
 DETAIL_SLOT_S = 0.565  # 16 details and one occasional query within ten seconds
 MAX_DETAIL_DUTY, MAX_CHORE_DUTY, MAX_SEARCH_DUTY = 1 / 3, 1 / 4, 1 / 12  # of the bus's time
 PATIENT_START_S = 2.0  # until then, the first round has time for retries and details
-MISSES_TO_LEAVE_ROUND, MISSES_TO_BE_ABSENT = 2, 8
-FAILURES_TO_GIVE_UP, RETRY_GIVEN_UP_S = 3, 300.0
-RETRY_VITAL_S = 5.0
+FOCUS_FROM_PACKS = 5
+OCCASIONAL_SLOT_S = 5.0  # where there are no details to pace them
 LATE_AFTER_ROUNDS, LESSER_WHILE_LATE_S = 2.0, 2.0
-
-
-class Target:
-    """One address, and what it has shown of itself."""
-
-    def __init__(self, address: int, driver: Driver, *, expected: bool) -> None:
-        self.address = address
-        self.expected = expected
-        self.misses = 0
-        self.visited_s = -inf
-        self.answered: set[str] = set()
-        self.failures: Counter[str] = Counter()
-        self.asked_s: dict[str, float] = {}
-        self._driver = driver
-        self.assume(frozenset())
-
-    def assume(self, works: frozenset[str]) -> None:
-        self.works = works
-        self.plan = self._driver.plan(self.address, works)
-
-    @property
-    def present(self) -> bool:
-        return bool(self.answered) and self.misses < MISSES_TO_LEAVE_ROUND
-
-    def is_given_up(self, query: Query) -> bool:
-        patience = MISSES_TO_BE_ABSENT if query.name in self.answered else FAILURES_TO_GIVE_UP
-        return self.failures[query.name] >= patience
-
-    def may_ask(self, query: Query, now_s: float, retry_after_s: float) -> bool:
-        return not self.is_given_up(query) or now_s - self.asked_s[query.name] >= retry_after_s
-
-    def chores(self, now_s: float) -> Iterator[Query]:
-        plan = self.plan
-        unanswered = (query for query in (*plan.once, *plan.occasional) if query.name not in self.answered)
-        for query in (*([plan.shortcut] if plan.shortcut else ()), *unanswered):
-            if self.may_ask(query, now_s, RETRY_GIVEN_UP_S):
-                yield query
 
 
 class Turn(NamedTuple):
@@ -89,10 +52,10 @@ class Scheduler:
         self._started_s = self._now_s = now_s
         self._queue: deque[Turn] = deque()
         self._rotation: deque[Turn] = deque()
-        self._cost_s: dict[tuple[int, str], float] = {}
         self._next_s = dict.fromkeys(("detail", "chore", "search", "lesser", "stock"), now_s)
         self._present: list[Target] = []
         self._round_s = self._turn_s = 0.0  # the vital queries of a round, and the longest of them
+        self._whole_round_s = 0.0  # the same, once everybody who may be there has been found
         self._loss = 0.0  # failures for each success; a dead line does not raise it
 
     @property
@@ -103,7 +66,7 @@ class Scheduler:
     def pace_s(self) -> tuple[float, float]:
         """What a round and its longest exchange take: up to twice as long on a line that needs retries."""
         stretch = min(2.0, 1 + 8 * self._loss)
-        return self._round_s * stretch, self._turn_s * stretch
+        return self._whole_round_s * stretch, self._turn_s * stretch
 
     def next_turn(self, now_s: float) -> Turn | float:
         """What to ask now, or the time until which there is nothing to ask."""
@@ -131,7 +94,7 @@ class Scheduler:
         if outcome == "answered":
             self._answered(turn, now_s - started_s)
         else:
-            self._failed(turn, outcome)
+            self._failed(turn, for_good=outcome == "refused")
         if turn.purpose in ("detail", "chore"):
             self._next_s["lesser"] = now_s + LESSER_WHILE_LATE_S
         if turn.purpose == "chore":
@@ -142,36 +105,22 @@ class Scheduler:
             self._take_stock(now_s)
 
     def _answered(self, turn: Turn, cost_s: float) -> None:
-        target, name = turn.target, turn.query.name
-        if target.misses >= MISSES_TO_BE_ABSENT:  # it may be another pack by now
-            target.answered.clear()
-            target.failures.clear()
-        elif name in target.answered:
-            self._loss += (min(target.failures[name], 3) - self._loss) / 16
-        target.expected = True
-        target.misses = target.failures[name] = 0
-        target.answered.add(name)
-        self._cost_s[target.address, name] = min(cost_s, 1.1 * self._cost_s.get((target.address, name), inf))
-        if name not in target.works:
-            asked = {query.name for query in target.plan.vital}
-            target.assume(target.works | {name})
-            if turn.purpose in ("visit", "search"):
-                unlocked = (query for query in target.plan.vital if query.name not in asked)
-                self._queue.extend(Turn(target, query, "visit") for query in unlocked)
+        target, query = turn.target, turn.query
+        if target.should_answer(query):
+            self._loss += (min(target.failures[query.name], 3) - self._loss) / 16
+        unlocked = target.succeed(query, cost_s)
+        if turn.purpose in ("visit", "search"):
+            self._queue.extend(Turn(target, each, "visit") for each in unlocked)
 
-    def _failed(self, turn: Turn, outcome: Outcome) -> None:
-        target, name = turn.target, turn.query.name
-        target.failures[name] += MISSES_TO_BE_ABSENT if outcome == "refused" else 1
-        if name not in target.answered or target.is_given_up(turn.query):
-            target.assume(target.works - {name})
+    def _failed(self, turn: Turn, *, for_good: bool) -> None:
+        target, query = turn.target, turn.query
+        target.fail(query, for_good=for_good)
         # A pack that only ever lacks one of its later queries has not gone away.
-        has_gone = name in target.answered and not target.is_given_up(turn.query)
-        is_first_failure = target.failures[name] == 1 and turn.purpose != "chore"
-        if turn.opens_visit or (turn.purpose == "visit" and has_gone):
-            target.misses += 1
+        is_miss = turn.opens_visit or (turn.purpose == "visit" and target.should_answer(query))
+        target.misses += is_miss
         if not target.present:
             self._queue = deque(queued for queued in self._queue if queued.target is not target)
-        elif is_first_failure or (turn.purpose == "visit" and has_gone):
+        elif is_miss or (target.failures[query.name] == 1 and turn.purpose != "chore"):
             self._queue.appendleft(turn)
 
     def _is_covered(self, target: Target) -> bool:
@@ -188,19 +137,19 @@ class Scheduler:
 
     def _take_stock(self, now_s: float) -> None:
         self._next_s["stock"] = now_s + 1
-        self._present = [t for t in self._targets.values() if t.present and not self._is_covered(t)]
-        costs_s = [self._cost(target, query) for target in self._present for query in target.plan.vital]
-        if costs_s:
-            self._round_s, self._turn_s = sum(costs_s), max(costs_s)
-
-    def _cost(self, target: Target, query: Query) -> float:
-        return self._cost_s.get((target.address, query.name), 0.0)
+        asked = [target for target in self._targets.values() if not self._is_covered(target)]
+        self._present = [target for target in asked if target.present]
+        if self._present:
+            self._round_s = sum(target.visit_cost_s for target in self._present)
+            self._turn_s = max(t.cost_s(query) for t in self._present for query in t.plan.vital)
+            may_be_there = sum(bool(t.answered) or (self.starting and t.visited_s == -inf) for t in asked)
+            self._whole_round_s = self._round_s / len(self._present) * may_be_there
 
     def _visit(self, target: Target, *, patient: bool = True) -> list[Turn]:
         target.visited_s = self._now_s
         first, *rest = target.plan.vital
         opening = Turn(target, first, "visit" if target.present else "search", patient, opens_visit=True)
-        wanted = (query for query in rest if target.may_ask(query, self._now_s, RETRY_VITAL_S))
+        wanted = (query for query in rest if target.may_ask(query, self._now_s))
         return [opening, *(Turn(target, query, "visit", not target.is_given_up(query)) for query in wanted)]
 
     def _walk_first_round(self) -> Iterator[list[Turn]]:
@@ -222,12 +171,13 @@ class Scheduler:
         silent_in_a_row = 0
         for target in self._targets.values():
             if self._is_covered(target) or (silent_in_a_row >= 2 and self._can_wait(target)):
+                target.visited_s = self._now_s  # or it would be the most overdue of all
                 continue
             if like and not target.answered:
                 target.assume(like.works)  # the packs of one stack are usually alike
             patient = target.expected and self._has_time
             yield self._visit(target, patient=patient or (not like and self.rounds_ended % 2 == 1))
-            if not target.present and (patient or (like and not silent_in_a_row)):
+            if not target.present and (patient or not silent_in_a_row):
                 yield self._visit(target, patient=patient)  # one lost reply must not hide a pack
             silent_in_a_row = 0 if target.present else silent_in_a_row + 1
             if target.present and not like and target.plan.shortcut:
@@ -247,27 +197,25 @@ class Scheduler:
 
     def _choose(self, now_s: float) -> list[Turn]:
         oldest = min(self._present, key=lambda target: target.visited_s, default=None)
-        if self._focus_is_due(now_s) and self.focus is not None:
-            return self._visit(self._targets[self.focus])
-        if turns := self._search(now_s):
-            return turns
         # On a bad line, retries of lesser queries could crowd out the round itself.
         is_late = oldest and now_s - oldest.visited_s > max(1.0, LATE_AFTER_ROUNDS * self._round_s)
-        if (not is_late or now_s >= self._next_s["lesser"]) and (
-            turns := self._detail(now_s) or self._chore(now_s)
-        ):
-            return turns
-        return self._visit(oldest) if oldest and now_s - oldest.visited_s >= SHORTEST_ROUND_S else []
+        turns = self._visit_focus(now_s) or self._search(now_s)
+        if not turns and (not is_late or now_s >= self._next_s["lesser"]):
+            turns = self._detail(now_s) or self._chore(now_s)
+        if not turns and oldest and now_s - oldest.visited_s >= SHORTEST_ROUND_S:
+            turns = self._visit(oldest)
+        return turns
 
-    def _focus_is_due(self, now_s: float) -> bool:
-        """Would one more turn for somebody else keep the focus waiting too long?"""
-        focus = self._targets.get(-1 if self.focus is None else self.focus)
-        if len(self._present) < 5 or focus not in self._present or focus is None:
-            return False
+    def _visit_focus(self, now_s: float) -> list[Turn]:
+        """If one more turn for somebody else would keep it waiting too long."""
+        focus = next((target for target in self._present if target.address == self.focus), None)
+        if focus is None or len(self._present) < FOCUS_FROM_PACKS:
+            return []
         ahead_s = self._round_s / len(self._present)
         if self._rotation and now_s >= self._next_s["detail"]:
-            ahead_s = self._cost(self._rotation[0].target, self._rotation[0].query)
-        return now_s + ahead_s - focus.visited_s > FOCUS_SHARE_OF_ROUND * self._round_s
+            ahead_s = self._rotation[0].target.cost_s(self._rotation[0].query)
+        is_due = now_s + ahead_s - focus.visited_s > FOCUS_SHARE_OF_ROUND * self._round_s
+        return self._visit(focus) if is_due else []
 
     def _detail(self, now_s: float) -> list[Turn]:
         if now_s < self._next_s["detail"]:
@@ -278,8 +226,9 @@ class Scheduler:
             spare.sort(key=lambda turn: turn.target.asked_s.get(turn.query.name, -inf))
             self._rotation.extend(spare[:1])
         turn = self._rotation.popleft() if self._rotation else None
-        cost_s = self._cost(turn.target, turn.query) if turn else 0.0
-        slot_s = max(DETAIL_SLOT_S, cost_s / MAX_DETAIL_DUTY) if turn and turn.target.plan.detail else 5.0
+        slot_s = OCCASIONAL_SLOT_S
+        if turn and turn.target.plan.detail:
+            slot_s = max(DETAIL_SLOT_S, turn.target.cost_s(turn.query) / MAX_DETAIL_DUTY)
         self._next_s["detail"] = max(self._next_s["detail"] + slot_s, now_s + slot_s / 2)
         return [turn] if turn and turn.target.present else []
 
@@ -289,9 +238,7 @@ class Scheduler:
         overdue = {
             target: (now_s - target.visited_s) / self._search_every_s(target)
             for target in self._targets.values()
-            if not target.present
-            and (may_search or (target.answered and target.misses < MISSES_TO_BE_ABSENT))
-            and not self._is_covered(target)
+            if not target.present and (may_search or target.has_just_missed) and not self._is_covered(target)
         }
         target = max(overdue, key=overdue.__getitem__, default=None)
         if target is None or overdue[target] < 1:
@@ -301,18 +248,18 @@ class Scheduler:
     def _search_every_s(self, target: Target) -> float:
         if target.expected:
             return min(2.0 ** min(target.misses, 9) / 128, 2.0)
-        before = self._targets.get(target.address - 1)  # a new pack usually gets the next address
-        return 4.0 if before and before.present else 30.0 if self._present else 8.0
+        # Packs usually have consecutive addresses, and a master's totals may reveal hidden ones.
+        beside = (self._targets.get(target.address + step) for step in (-1, 1))
+        is_usual = target is self._group or target.address == self._driver.addresses[0]
+        if is_usual or any(other and other.present for other in beside):
+            return 4.0
+        return 120.0 if self._present else 8.0
 
     def _chore(self, now_s: float) -> list[Turn]:
         if now_s < self._next_s["chore"]:
             return []
-        chores = [Turn(target, query, "chore") for target in self._present for query in target.chores(now_s)]
+        chores = [(rank, Turn(t, query, "chore")) for t in self._present for rank, query in t.chores(now_s)]
         if not chores:
             self._next_s["chore"] = now_s + 2.0
             return []
-        return [
-            min(
-                chores, key=lambda t: (t.query is not t.target.plan.shortcut, t.target.failures[t.query.name])
-            )
-        ]
+        return [min(chores, key=lambda chore: chore[0])[1]]

@@ -72,6 +72,16 @@ def test_the_limits_do_not_flicker_when_a_fifth_of_the_replies_fail(monkeypatch,
     assert told == {((25 if name == "pylontech" else 50) * len(port.packs),) * 2}
 
 
+@pytest.mark.parametrize("name", ["seplos-v2-chained", "pace-link", "pace-clone"])
+def test_no_pack_of_a_slow_bus_goes_stale_while_the_others_are_found(monkeypatch, read, name):
+    port, controller = VirtualPort.wired(monkeypatch, name), Controller(policy())
+    bus, controller.ready = read(port, controller=controller), True
+    for _ in range(60):
+        bus.run(1)
+        assert all(pack.online for pack in controller.step(port.loop.time()).packs)
+    assert controller.step(port.loop.time()).packs_online == len(port.packs)
+
+
 def test_alarms_that_never_come_do_not_cost_a_pack_its_place(monkeypatch, read):
     port = VirtualPort.wired(monkeypatch, "seplos-v2-old", range(2))
     answer = port.device.hear
