@@ -35,7 +35,7 @@ HIDDEN_MASTER = ("seplos-v2-listen", "pace-listen")
 class Site:
     """A gateway on one wiring, whose packs each give 0.1C."""
 
-    def __init__(self, rig, name, count=None, *, faults=NO_FAULTS, tcp_port=None, listed=False, **stack):
+    def __init__(self, rig, name, count=None, *, faults=NO_FAULTS, tcp_port=None, **stack):
         wiring = WIRINGS[name]
         profile, self.cell_count, capacity_ah = PACKS.get(name) or PACKS[wiring.protocol]
         sizes = zip(wiring.addresses[:count], cycle(wiring.capacities_ah or [capacity_ah]), strict=False)
@@ -48,10 +48,7 @@ class Site:
         folder.mkdir()
         self.rig = Rig(folder, rig.stack)
         self.ports = rig.stack.enter_context(wiring.plugged(self.packs, faults, tcp_port=tcp_port))
-        buses = [
-            bus | {"addresses": list(self.packs) if listed else None} for bus in wiring.buses(self.ports)
-        ]
-        self.rig.run(stack={"profile": profile} | stack, bus=buses)
+        self.rig.run(stack={"profile": profile} | stack, bus=wiring.buses(self.ports))
 
     def shows(self, packs=None):
         """Waits until CAN describes exactly these packs; all, if none are named."""
@@ -61,6 +58,9 @@ class Site:
         measured = struct.pack("<hhh", 330 * self.cell_count, -capacity_ah, 220)
         wait_for(lambda: (latest.get(0x356), latest[0x359][4]) == (measured, len(packs)))
         assert latest[0x355][:2] == b"\x32\x00", self.name
+
+    def says(self, text):
+        wait_for(lambda: text in self.rig.log)
 
     def was_polite(self):
         for port in self.ports:
@@ -76,19 +76,19 @@ def test_every_wiring_reaches_can_at_its_largest(rig, protocol):
     for site in sites:
         visible = list(site.packs.values())[site.name in HIDDEN_MASTER :]
         site.shows(visible)
-        pack = visible[len(visible) > 1]
-        site.packs[pack.address] = pack._replace(cell_voltages_mv=cells(3605, site.cell_count))
+        site.full = visible[len(visible) > 1].address
+        site.packs[site.full] = site.packs[site.full]._replace(cell_voltages_mv=cells(3605, site.cell_count))
     for site in sites:
         assert site.rig.told(charge_a=0).discharge_a > 0, site.name
         site.was_polite()
         assert ("the stack is incomplete" in site.rig.log) == (site.name in HIDDEN_MASTER), site.name
-        assert "not every pack can be seen" in site.rig.log or site.name != "seplos-v2-totals"
+        site.says("not every pack can be seen" if site.name == "seplos-v2-totals" else f"(pack {site.full}")
 
 
 def test_every_protocol_works_through_an_untidy_bridge(rig):
     faults = Faults(echo=True, stray_bytes=True, corrupt=0.04, missing=0.04)
     names = ("seplos-v2", "seplos-v3-linked", "pylontech", "pace", "pace-modbus")
-    for site in [Site(rig, name, 3, faults=faults, tcp_port=0, listed=True) for name in names]:
+    for site in [Site(rig, name, 3, faults=faults, tcp_port=0) for name in names]:
         site.shows()
         site.was_polite()
 
@@ -96,13 +96,13 @@ def test_every_protocol_works_through_an_untidy_bridge(rig):
 def test_packs_leave_and_return(rig):
     """The middle one, so that a gap remains: a placeholder, an error code or silence."""
     names = ("seplos-v3-linked", "pylontech", "pace", "pace-modbus")
-    sites, gone = [Site(rig, name, 3, listed=True, stale_after_s=5) for name in names], []
+    sites, gone = [Site(rig, name, 3, stale_after_s=5) for name in names], []
     for site in sites:
         site.shows()
         gone.append(site.packs.pop(sorted(site.packs)[1]))
     for site, pack in zip(sites, gone, strict=True):
         site.shows()
-        wait_for(lambda: f"pack {pack.address}: it has stopped answering" in site.rig.log)  # noqa: B023
+        site.says(f"pack {pack.address}: it has stopped answering")
         site.packs[pack.address] = pack
     for site in sites:
         site.shows()
