@@ -1,9 +1,11 @@
 """Clients that we did not write read the simulator, over a pty or a socket."""
 
+import json
 import subprocess
 import time
 import tomllib
 from functools import partial
+from urllib.request import urlopen
 
 import pytest
 import serial
@@ -14,6 +16,7 @@ from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 
 from gateway.cli import main
 from gateway.model import Alarm
+from gateway.sim.broker import free_port
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.wirings import WIRINGS
 from tests.support.rig import PACKGATE
@@ -102,11 +105,26 @@ def test_a_pty_goes_by_the_baud_rate_that_its_client_has_set(rig):
             assert (b"~2001465A" in client.read(120)) == (baud == 19200)
 
 
-def test_simulate_offers_a_stack_and_a_configuration_for_it(rig):
-    options = ["--wiring=pylontech-mixed", "--packs=2", "--inverter", "--write-config", rig.config_path]
-    process = subprocess.Popen([*PACKGATE, "simulate", *options], stdout=subprocess.PIPE, text=True)
+def started(rig, *arguments):
+    process = subprocess.Popen([*PACKGATE, *arguments], stdout=subprocess.PIPE, text=True)
     rig.stack.enter_context(process)
     rig.stack.callback(process.kill)
+    return process
+
+
+def test_the_demo_serves_the_stack_that_was_asked_for(rig):
+    servers = f"--mqtt=127.0.0.1:{rig.broker()}", f"--web={free_port()}"
+    process = started(rig, "demo", "--profile=pylontech-us3000c", "--packs=3", *servers)
+    page = next(line for line in process.stdout if line.startswith("Web page: ")).split()[2]
+    assert "charge 111 A" in next(line for line in process.stdout if line.startswith("3 packs"))
+    with urlopen(f"{page}api/state") as answer:
+        packs = json.load(answer)["packs"]
+    assert {name: pack["full_ah"] for name, pack in packs.items()} == {"2": 74, "3": 74, "4": 74}
+
+
+def test_simulate_offers_a_stack_and_a_configuration_for_it(rig):
+    options = "--wiring=pylontech-mixed", "--packs=2", "--inverter", f"--write-config={rig.config_path}"
+    process = started(rig, "simulate", *options)
     path = process.stdout.readline().strip()
     client = pylontech_client(rig, path)
     assert [client.get_values_single(address).TotalCapacity for address in (2, 3)] == [74, 50]
@@ -121,7 +139,7 @@ def test_simulate_offers_a_stack_and_a_configuration_for_it(rig):
     [
         ("demo --profile seplos", "'seplos' is unknown"),
         ("demo --profile superpack-100 --packs 16", "takes 1 to 15 packs"),
-        ("demo --packs 1 --web page --mqtt 127.0.0.1:1", "--web listen: write"),
+        ("demo --packs 1 --web page --mqtt 127.0.0.1:{taken}", "--web listen: write"),
         ("simulate --wiring seplos-v3 --packs 2", "one pack only"),
         ("simulate --write-config {folder}/absent/sim.toml", "cannot write"),
         ("simulate --tcp {taken}", "choose another with --tcp"),

@@ -62,8 +62,6 @@ def test_every_alarm_comes_out_of_the_driver_as_it_went_into_the_pack(name):
 
 @pytest.mark.parametrize("name", UNSAID)
 def test_so_do_the_thresholds_the_switches_and_the_sign_of_the_current(name):
-    if name == "seplos-v3":
-        pytest.xfail("the driver reads the current warnings, not the trips")
     values = {
         "thresholds": Thresholds(3640, 2650, 57.1, 43.7, 81, 92, 53, -3, 58, -17),
         "charge_enabled": False,
