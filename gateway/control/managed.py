@@ -60,7 +60,7 @@ class Managed:
         self._peak: _Peak | None = None
         self._last_a = self._own_a = inf
         self._was_tapered = False
-        self._top_v = self._target_v = policy.full_charge_v
+        self._aim_v = self._top_v = self._target_v = policy.full_charge_v
 
     def is_urgent(self, pack: Pack) -> bool:
         """Whether this pack's newest reading will cut the charge."""
@@ -83,7 +83,8 @@ class Managed:
         self.cycle.advance(stack, roster.online, elapsed_s, ceiling_v=ceiling_v.value, cell_held=is_held)
         floating, target_before = self.cycle.phase == "float", self._target_v
         # Float starts from where the charge ended, which after a full charge is above the daily voltage.
-        self._top_v = lowest([self._top_v if floating else self.cycle.charge_v, ceiling_v])
+        self._aim_v = self._aim_v if floating else self.cycle.charge_v
+        self._top_v = lowest([self._aim_v, ceiling_v])
         self._target_v = lowest([self._policy.float_v, ceiling_v]) if floating else self._top_v
         full_a = sum(
             self._policy.pack_a(CHARGE, pack.capacity_ah).value * pack.units for pack in roster.online

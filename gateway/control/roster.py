@@ -15,7 +15,7 @@ MAX_PACKS = 512
 class Roster:
     def __init__(self, policy: Policy, expected: Iterable[str]) -> None:
         self._policy = policy
-        self._expected = tuple(expected)
+        self._expected = dict.fromkeys(expected)
         self._packs: dict[str, Pack] = {}
         self._bus_heard_s: dict[str, float] = {}
         self._shown: list[Pack] = []
@@ -29,6 +29,9 @@ class Roster:
 
     def take(self, pack_id: str, reading: Reading, source: Source, now_s: float) -> Pack | None:
         """The pack that the reading now belongs to, unless it was rejected."""
+        if reading.whole_stack and pack_id.endswith(address := str(reading.address)):
+            self._expected.pop(pack_id, None)
+            pack_id = pack_id.removesuffix(address) + "totals"
         pack = self._packs.get(pack_id)
         if pack and pack.source.bus != source.bus and pack.source.overheard == source.overheard:
             # Two unnamed buses with the same address on each: two packs, never one.

@@ -147,3 +147,14 @@ def test_no_mix_of_packs_gives_any_pack_more_than_its_limit(packs, direction, fl
     assert stack_a <= sum(own_a) + 1e-6
     for conductance, limit_a in zip(conductances, own_a, strict=True):
         assert stack_a * conductance <= limit_a * sum(conductances) + 1e-3
+
+
+def test_a_masters_totals_are_named_so_and_complained_of_only_after_the_first_round():
+    bench = Bench(0)
+    bench.set(18, whole_stack=True, pack_count=3, cell_voltages_mv=cells(3600))
+    bench.controller.ready = False
+    assert bench.run().notices == ()
+    bench.controller.ready = True
+    snapshot = bench.run()
+    assert (snapshot.limits.charge_a.reason.pack, snapshot.limits.discharge_a.value) == ("totals", 150)
+    assert [notice.code for notice in snapshot.notices] == ["totals_only"]
