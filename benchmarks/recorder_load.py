@@ -86,6 +86,8 @@ class NoisyGateway:
             self.publisher_s += time.process_time() - started_s
             for message in messages:
                 self.recorder.hear(message)
+            if second % 3600 == 0:
+                print(f"{second // 3600 % 24:02}:00  {self.recorder.changes.total():,} so far", flush=True)
         self._controller.ready = True
         return self._snapshot
 
