@@ -78,6 +78,8 @@ class NoisyGateway:
         for second in range(int(self._snapshot.at_s) + 1, int(now_s) + 1):
             if self._random.random() < 1 / HOUSE_CHANGES_EVERY_S:
                 self._house_a = self._random.gauss(0, HOUSE_W) / 52 / len(self._readings)
+            if self._is_held_back():
+                self._house_a = 0.0
             for pack_id, reading in list(self._readings.items())[second % ROUND_S :: ROUND_S]:
                 self._controller.take(pack_id, self._noisy(reading), Source("sim", round_s=ROUND_S), second)
             self._snapshot = self._controller.step(second)
@@ -90,6 +92,12 @@ class NoisyGateway:
                 print(f"{second // 3600 % 24:02}:00  {self.recorder.changes.total():,} so far", flush=True)
         self._controller.ready = True
         return self._snapshot
+
+    def _is_held_back(self) -> bool:
+        """An inverter that is at a limit keeps the house's changes from the battery."""
+        limits = self._snapshot.limits
+        total_a = sum(reading.current_a + self._house_a for reading in self._readings.values())
+        return bool(limits) and not -limits.discharge_a.value < total_a < limits.charge_a.value
 
     def _noisy(self, reading: Reading) -> Reading:
         def near(value: float, deviation: float, digits: int | None) -> float:

@@ -18,7 +18,7 @@ ONLINE = Message("packgate/status", "online", retain=True)
 def settled(count=1):
     """Just after a repeat, so that whatever comes next was sent for its own sake."""
     listener = Listener(count)
-    listener.run(30)
+    listener.run(60)
     while not {STACK, PACK} <= topics(listener.run()):
         listener.bench.set(0, current_a=0.0, limiter_on=not listener.bench.packs[0].limiter_on)
     return listener
@@ -79,6 +79,16 @@ def test_limits_alarms_and_switches_go_out_at_once_with_the_values_of_that_momen
     listener.bench.set(0, current_a=0.01, **change)
     assert {STACK, PACK} <= topics(listener.run())
     assert (listener.json(PACK)[key], listener.json(PACK_ENTITIES)["current_a"]) == (value, 0.01)
+
+
+def test_a_reason_that_flickers_does_not_let_the_noise_through():
+    listener, reasons, currents_a = settled(), set(), set()
+    for count in range(40):
+        listener.bench.set(0, cell_voltages_mv=cells(3605, number=1 + count % 2), current_a=count / 100)
+        listener.run()
+        reasons.add(listener.json(PACK_ENTITIES)["charge_limit_reason"])
+        currents_a.add(listener.json(PACK_ENTITIES)["current_a"])
+    assert len(reasons) == 2 and len(currents_a) <= 3
 
 
 def test_without_data_measurements_are_null_and_packs_are_silent():

@@ -1,6 +1,7 @@
 """Holds noisy values still: Home Assistant's recorder stores a row for every change."""
 
 from collections.abc import Iterable
+from math import inf
 
 from gateway.outputs.documents import Document
 from gateway.outputs.mqtt.entities import Entity
@@ -41,8 +42,10 @@ class Deadbands:
             )
             (held if waits else moved)[key] = new
             unhurried += not waits and entity.deadband > 0 and "enabled_by_default" in entity.options
-        if any(isinstance(value, str | bool) for value in moved.values()):
-            moved |= held  # the history should hold the values that go with a new reason or alarm
+        # The history should hold the values that go with a new reason or alarm, unless that only flickers.
+        words = (key for key, value in moved.items() if isinstance(value, str | bool))
+        if any(now_s - self._since_s.get(key, -inf) >= MINUTE_S for key in words):
+            moved |= held
         self.shown |= moved
         self._since_s |= dict.fromkeys(moved, now_s)
         return len(moved) > unhurried
