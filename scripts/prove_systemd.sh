@@ -70,6 +70,6 @@ boot() {
     done
 }
 
-boot first_install first_start link_faults control can_adapters good_upgrade bad_upgrades
+boot first_install first_start link_faults control can_adapters refusing_adapter good_upgrade bad_upgrades
 boot after_power_cut
 echo "All steps passed."

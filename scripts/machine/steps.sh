@@ -24,7 +24,7 @@ unit_has() { [[ $(unit "$1") == "$2" ]]; }
 logged() { [[ $(journalctl --boot --output cat --unit 'packgate*') == *"$1"* ]]; }
 link_shows() { [[ $(ip -details link show dev "$1") == *$2* ]]; }
 healthy() { packgate health >/dev/null; }
-unhealthy() { [[ $(packgate health 2>&1) == *"$1"* ]]; }
+unhealthy() { [[ $(packgate health 2>&1 || true) == *"$1"* ]]; }
 mqtt() { "mosquitto_$1" -h 127.0.0.1 -u gateway -P secret -t "packgate/$2" "${@:3}"; }
 mqtt_status() { [[ $(mqtt sub status -C 1 -W 5) == "$1" ]]; }
 next_limits() { candump -L -n 1 -T 5000 "$1,351:7FF"; }
@@ -58,6 +58,7 @@ configure() {
     printf 'listener 1883 127.0.0.1\npassword_file /etc/mosquitto/users\n' >/etc/mosquitto/conf.d/proof.conf
     systemctl restart mosquitto
     echo secret >/etc/packgate/mqtt-password
+    # Slow buses, or the polling alone would fill the emulated processor.
     cat >$CONFIG <<-END
 		[stack]
 		profile = "seplos-polo"
@@ -70,11 +71,13 @@ configure() {
 		port = "/dev/packgate/rack"
 		addresses = [0, 1]
 		timeout_ms = 2000
+		gap_ms = 500
 		[[bus]]
 		name = "onboard"
 		port = "/dev/ttyS2"
 		addresses = [0, 1]
 		timeout_ms = 2000
+		gap_ms = 500
 		[inverter]
 		channel = "vcan0"
 		[mqtt]
@@ -185,13 +188,19 @@ can_adapters() {
     eventually link_shows inverter 'state UP*restart-ms 100*bitrate 500000'
     eventually told can1 "$FULL"
     unit_has NRestarts 0
+}
 
-    step "An adapter with no restart from bus-off (slcan) comes up as can0 all the same"
+refusing_adapter() {
+    step "An adapter that refuses restart-ms (slcan) comes up as can0 all the same"
     modprobe slcan
-    python3 -c 'import os, subprocess; subprocess.run(["slcand", "-F", os.ttyname(os.openpty()[1])])' &
-    eventually link_shows can0 'state UP*bitrate 500000'
-    journalctl --output cat --unit packgate-can@can0 --lines 4
-    pkill --parent $!
+    # The driver waits until each of its commands has been read.
+    systemd-run --quiet --unit slcan python3 -c 'import os, subprocess
+far, near = os.openpty()
+subprocess.Popen(["slcand", "-F", os.ttyname(near)])
+while os.read(far, 64): pass'
+    eventually link_shows can0 'LOWER_UP*bitrate 500000'
+    eventually logged 'can0 refuses restart-ms'
+    systemctl stop slcan
 }
 
 upgrade_fails() {
