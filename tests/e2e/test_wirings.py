@@ -64,7 +64,7 @@ class Site:
 
     def was_polite(self):
         for port in self.ports:
-            assert (port.device.writes, port.line.too_soon) == (set(), 0), self.name
+            assert not port.device.writes, self.name
             if hasattr(port.device, "round"):
                 assert port.line.gateway_bytes == 0, self.name
 

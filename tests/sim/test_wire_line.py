@@ -6,6 +6,7 @@ from gateway.packs.ydt1363 import AsciiSplitter, Frame, parse
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.line import NO_FAULTS, Faults, Line, misread
 from gateway.sim.wire.wirings import WIRINGS
+from tests.support.virtual import Reading, VirtualPort
 
 START_S = 100.0
 
@@ -88,6 +89,16 @@ def test_a_master_keeps_the_pace_of_a_real_one(name, count, round_s):
     wire.wait(12)
     starts_s = [at_s for at_s, chunk in wire.arrivals if chunk.startswith((b"~2001465A0000", b"~25024642"))]
     assert starts_s[3] - starts_s[2] == pytest.approx(round_s)
+
+
+@pytest.mark.parametrize(
+    "name", ["seplos-v2-chained", "seplos-v2-totals", "pace-modbus", "pace-modbus-split"]
+)
+def test_the_gateway_leaves_the_gap_that_a_port_needs(monkeypatch, name):
+    port = VirtualPort.wired(monkeypatch, name)
+    Reading(port).run(60).stop()
+    assert len(port.sent) > 100
+    assert (port.wire.too_soon, port.wire.collisions) == (0, 0)
 
 
 def test_a_master_is_deaf_and_whoever_talks_over_it_spoils_both_frames():
