@@ -151,12 +151,13 @@ def running(name, **options):
 
 def show_reactions(stack, trials, targets=("", "", "", "", "")):
     anywhere, nearest = stack.reactions(trials)
+    anywhere_s, nearest_s = (statistics.fmean(t for t, _ in times) for times in (anywhere, nearest))
     to_can_ms = [1000 * each for _, each in anywhere + nearest]
     p99_ms = statistics.quantiles(to_can_ms, n=100, method="inclusive")[98]
     for what, value, target in zip(
         (
-            f"any pack until CAN, worst of {trials} (mean {statistics.fmean(t for t, _ in anywhere):.2f} s)",
-            f"the pack nearest a limit, worst of {trials} (mean {statistics.fmean(t for t, _ in nearest):.2f} s)",
+            f"any pack until CAN, worst of {trials} (mean {anywhere_s:.2f} s)",
+            f"the pack nearest a limit, worst of {trials} (mean {nearest_s:.2f} s)",
             "last byte of the reply until the CAN frame, p99",
             "every cell voltage refreshed within",
             "process start until the first CAN frame",

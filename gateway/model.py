@@ -80,6 +80,7 @@ class Reading(NamedTuple):
     balancing_cells: tuple[int, ...] | None = None  # counted from 1
     warnings: frozenset[Alarm] | None = None
     protections: frozenset[Alarm] | None = None
+    only_sensor_failed: bool | None = None  # the hardware fault among them is a temperature sensor, no more
     # What the BMS asks for. A pack that does not allow a direction may still conduct in it.
     charge_allowed: bool | None = None
     discharge_allowed: bool | None = None

@@ -3,9 +3,10 @@
 import asyncio
 import errno
 import os
+import termios
 from collections import deque
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import cast
 from urllib.parse import urlsplit
 
@@ -112,6 +113,11 @@ class Line(asyncio.Protocol):
 
     def close(self) -> None:
         if not self._transport.is_closing():
+            if device := self._transport.get_extra_info("serial"):
+                with suppress(
+                    OSError, termios.error
+                ):  # or closing would wait, on the loop, for a wedged adapter
+                    device.reset_output_buffer()
             self._transport.abort()
 
 

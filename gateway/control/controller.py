@@ -72,7 +72,7 @@ class Controller:
     def step(self, now_s: float) -> Snapshot:
         roster, last = self.roster, self._last
         roster.refresh(now_s)
-        missing = roster.missing() if self.ready else []
+        missing = roster.missing(now_s) if self.ready else []
         elapsed_s = now_s - last.at_s if last else 0.0
         stack, limits = (last.totals, last.limits) if last else (None, None)
         fresh = self.ready and bool(roster.online)
@@ -97,7 +97,7 @@ class Controller:
             if stack and limits:
                 self._stale_since_s = min(self._stale_since_s, now_s)
                 stack = replace(stack, current_a=0.0, warnings=frozenset(), protections=frozenset())
-                limits = self._fail_safe(limits, now_s)
+                limits = self._fail_safe(stack, limits, now_s)
                 limits = self._waking(stack, limits, offer) if offer else limits
         self._last = Snapshot(
             at_s=now_s,
@@ -125,12 +125,16 @@ class Controller:
         )
 
     def parting(self, now_s: float) -> Snapshot:
-        """The last word before the gateway stops: no charging with nobody watching."""
-        snapshot = self.step(now_s)
+        """The last word before the gateway stops: no charging with nobody watching.
+
+        It takes no new step, since a bug in that may be why the gateway stops.
+        """
+        snapshot = self._last or Snapshot(now_s)
         if snapshot.limits is None:
             return snapshot
         stop = Limit(0.0, Reason("stopping", "the gateway is shutting down"))
-        keeps_discharge = snapshot.fresh and not self.policy.failsafe.stop_discharge_on_exit
+        is_fresh = snapshot.fresh and now_s - snapshot.at_s <= self.policy.stack.stale_after_s
+        keeps_discharge = is_fresh and not self.policy.failsafe.stop_discharge_on_exit
         discharge = snapshot.limits.discharge_a if keeps_discharge else stop
         limits = replace(
             snapshot.limits,
@@ -156,10 +160,13 @@ class Controller:
         if managed:
             self._go_by_stack_soc(stack.soc_pct)
         for each in self.roster.lost.values():
-            each.follow(online, self._stack_soc_pct)
+            each.follow(online, self._stack_soc_pct, now_s)
         lost = [each.pack for each in self.roster.lost.values()]
         floors, tops = zip(*(pack.window_v for pack in (*online, *lost)), strict=True)
-        currents = {d: self._shares.stack_limit(d, online, lost, now_s) for d in (CHARGE, DISCHARGE)}
+        currents = {
+            d: lowest([self._shares.stack_limit(d, online, lost, now_s), *self.roster.displaced_caps(d)])
+            for d in (CHARGE, DISCHARGE)
+        }
         if managed:
             currents = {d: lowest([a, *self._overloads.caps(d, online, now_s)]) for d, a in currents.items()}
             currents[CHARGE] = managed.charge_a(
@@ -221,13 +228,14 @@ class Controller:
         full_a = sum(self.policy.pack_a(direction, p.capacity_ah).value * p.units for p in self.roster.online)
         return Limit(min(target.value, last.value + full_a * elapsed_s / RISE_S), target.reason)
 
-    def _fail_safe(self, last: Limits, now_s: float) -> Limits:
+    def _fail_safe(self, stack: Totals, last: Limits, now_s: float) -> Limits:
         """No current, and the voltages as they were: a low charge voltage makes inverters discharge."""
         settings = self.policy.failsafe
         discharge = stop = Limit(0.0, Reason("no data", "no pack is being read"))
         if now_s - self._stale_since_s < settings.offgrid_grace_s and self._grace_a:
             reason = Reason("off-grid grace", "no pack is being read; discharge goes on for a limited time")
-            discharge = Limit(min(self._grace_a, settings.offgrid_grace_current_a), reason)
+            grace = Limit(min(self._grace_a, settings.offgrid_grace_current_a), reason)
+            discharge = self._capped(DISCHARGE, grace, stack)
         return replace(
             last,
             charge_a=stop,

@@ -13,6 +13,7 @@ from gateway.model import Direction
 #: On the flat of the curve voltages hardly move, so this much SOC also shows that a cause has passed.
 CAUSE_PASSED_AFTER_SOC_PCT = 5.0
 FADES_FROM_SOC_S = 3600.0
+NEAR_EMPTY_PCT, NEAR_FULL_PCT = 15.0, 95.0
 _VOLTAGES = (Watch.HIGHEST_CELL_MV, Watch.LOWEST_CELL_MV, Watch.PACK_V)
 
 
@@ -25,7 +26,7 @@ class LostPack:
         self._lost_s = now_s
         self._baselines = {other.id: dict(other.values) for other in others}
 
-    def follow(self, witnesses: Sequence[Pack], stack_soc_pct: float | None) -> None:
+    def follow(self, witnesses: Sequence[Pack], stack_soc_pct: float | None, now_s: float) -> None:
         """Let go of whatever the witnesses show to have passed."""
         pack, shifts = self.pack, {watch: self._shift(watch, witnesses) for watch in Watch}
         estimates = {
@@ -40,6 +41,9 @@ class LostPack:
         if abs(moved_pct) >= CAUSE_PASSED_AFTER_SOC_PCT:
             pack.outlived.add(Direction.CHARGE if moved_pct < 0 else Direction.DISCHARGE)
             pack.table.forget(_VOLTAGES, 1 if moved_pct < 0 else -1)  # rising rows pass as the stack empties
+        # At either end the SOC cannot move that far, and its BMS's last request would hold for ever.
+        if now_s - self._lost_s > FADES_FROM_SOC_S and not NEAR_EMPTY_PCT < self.soc_pct < NEAR_FULL_PCT:
+            pack.outlived.add(Direction.CHARGE if self.soc_pct <= NEAR_EMPTY_PCT else Direction.DISCHARGE)
         self.highest_cell_mv = None
         if Direction.CHARGE not in pack.outlived and (last_mv := pack.values[Watch.HIGHEST_CELL_MV]):
             self.highest_cell_mv = min(last_mv, estimates[Watch.HIGHEST_CELL_MV] or last_mv)

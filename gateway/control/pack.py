@@ -5,16 +5,18 @@ from math import inf
 from operator import attrgetter
 
 from gateway.control import ceilings
-from gateway.control.plausibility import Sensors, implied_cells, impossibility, is_live
+from gateway.control.plausibility import implied_cells, impossibility
 from gateway.control.profile import Watch
 from gateway.control.settings import Policy
 from gateway.control.table import Latch, Table, Values
+from gateway.control.temperatures import Temperatures
 from gateway.model import Alarm, Direction, Limit, Reading, Reason, Source
 
 CHARGE, DISCHARGE = Direction.CHARGE, Direction.DISCHARGE
 HEALTHY_ROUNDS = 3
 BLIND_RATE_C = 0.2  # while a pack measures but its alarms cannot be read
 SAME_CELL_WITHIN_MV = 15
+FLOWING_A, STOPS_WITHIN_S = 3.0, 3.0  # through a MOSFET that is said to be off
 URGENT_BELOW = 0.98  # of the limit before; a taper's small steps can wait for the next second
 _VALUE = attrgetter("value")
 
@@ -48,9 +50,8 @@ class Pack:
         self.current_at_s = -inf
         self.policy = policy
         self._causes: tuple[object, ...] = ()
-        self._sensors = Sensors()
-        self._summary_sensors = Sensors()
-        self.has_dead_sensor = False
+        self.temperatures = Temperatures()
+        self._open_since_s = dict.fromkeys(Direction, inf)
         self._switches: tuple[bool | None, ...] = (None, None, None)
         self._cells_at_s = self._status_at_s = -inf
         self._heard_since_s = now_s
@@ -73,14 +74,21 @@ class Pack:
         self.outlived.clear()
         if reading.current_a is not None:
             self.current_at_s = now_s
-        if reading.protections is not None or reading.charge_allowed is not None:
+        # Requests stand in for alarms only on a pack that has never given any.
+        if reading.protections is not None or (
+            reading.charge_allowed is not None and before.protections is None
+        ):
             self._status_at_s, self._was_blind = now_s, False
+            self._open_since_s = {
+                d: min(at_s, now_s) if self.is_open(d) else inf for d, at_s in self._open_since_s.items()
+            }
         if reading.thresholds and reading.thresholds != before.thresholds:
             self.table.use((*self.policy.profile.rows, *ceilings.threshold_rows(reading.thresholds)))
         if reading.thresholds or reading.charge_voltage_limit_v is not None:
             self.window_v = ceilings.voltage_window(self.reading, self.policy, self.id)
         self._measure_cells(reading, now_s)
-        self._measure_temperatures(reading)
+        self.temperatures.take(reading, now_s)
+        self.values.update(self.temperatures.values_c)
         self._measure_charge(reading)
         return True
 
@@ -98,29 +106,6 @@ class Pack:
         elif volts is not None and not self.reading.cell_voltages_mv:
             self.cell_count = implied_cells(volts, low, high, self.policy.profile.cells)
 
-    def _measure_temperatures(self, reading: Reading) -> None:
-        coldest_c, hottest_c = reading.cell_min_temperature_c, reading.cell_max_temperature_c
-        sensors = None
-        if reading.cell_temperatures_c is not None:
-            sensors = self._sensors
-            sensors.update(reading.cell_temperatures_c)
-        elif coldest_c is not None and hottest_c is not None:
-            sensors = self._summary_sensors
-            sensors.update((coldest_c, hottest_c))
-        if sensors:
-            known_c = list(sensors.values_c.values())
-            if sensors.any_dead or self._sensors.any_dead:  # it hides a summary's real extreme
-                known_c += self._sensors.values_c.values()
-            self.values[Watch.COLDEST_CELL_C] = min(known_c, default=None)
-            self.values[Watch.HOTTEST_CELL_C] = max(known_c, default=None)
-            self.has_dead_sensor = sensors.any_dead or self._sensors.any_dead
-        for watch, value in (
-            (Watch.AMBIENT_C, self.reading.ambient_temperature_c),
-            (Watch.MOSFET_C, self.reading.mosfet_temperature_c),
-        ):
-            self.values[watch] = value if is_live(value) else None
-            self.has_dead_sensor |= value is not None and self.values[watch] is None
-
     def _measure_charge(self, reading: Reading) -> None:
         if reading.soc_pct is not None:
             self.values[Watch.SOC_PCT] = reading.soc_pct
@@ -132,6 +117,13 @@ class Pack:
         self.full_ah = (
             self.policy.stack.capacity_ah or self.reading.full_ah or self.capacity_ah or 1.0
         ) * self.units
+
+    def size_like(self, capacity_ah: float) -> None:
+        """For a master's totals, which name no capacity."""
+        if capacity_ah != self.reading.design_ah:
+            self.reading = self.reading._replace(design_ah=capacity_ah)
+            self._measure_charge(Reading(self.reading.address))
+            self.refresh_limits()
 
     def is_fresh(self, now_s: float) -> bool:
         """Recently and fully measured. A newcomer waits a while for its alarms to be read."""
@@ -163,6 +155,9 @@ class Pack:
         """Whether the pack has shut this direction off by itself, so that it concerns nobody else."""
         if not self.is_open(direction) or self.is_throttled(direction):
             return False
+        flowing_a = (self.reading.current_a or 0.0) * (1 if direction is CHARGE else -1)
+        if flowing_a > FLOWING_A and self.current_at_s > self._open_since_s[direction] + STOPS_WITHIN_S:
+            return False  # whatever it says, it conducts
         return not self.is_blind and self.cell_count == self.policy.profile.cells
 
     def assess(self, stack_soc_pct: float | None = None) -> bool:
@@ -250,18 +245,17 @@ class Pack:
     def protections(self) -> frozenset[Alarm]:
         """A BMS calls a dead sensor a hardware fault, which alone is no reason to stop."""
         reported = self.reading.protections or frozenset()
-        return reported - {Alarm.HARDWARE_FAULT} if self.has_dead_sensor else reported
+        return reported - {Alarm.HARDWARE_FAULT} if self.reading.only_sensor_failed else reported
 
     def number(self, watch: Watch) -> int | None:
         """Which cell or sensor holds this extreme, where that is known."""
-        value, cells, sensors = self.values[watch], self.reading.cell_voltages_mv, self._sensors.values_c
-        pick = max if watch in (Watch.HIGHEST_CELL_MV, Watch.HOTTEST_CELL_C) else min
-        if value is not None and cells and watch in (Watch.HIGHEST_CELL_MV, Watch.LOWEST_CELL_MV):
-            return cells.index(pick(cells)) + 1 if abs(pick(cells) - value) <= SAME_CELL_WITHIN_MV else None
-        if value is not None and sensors and watch in (Watch.HOTTEST_CELL_C, Watch.COLDEST_CELL_C):
-            number = pick(sensors, key=sensors.__getitem__)
-            return number if abs(sensors[number] - value) <= 1 else None
-        return None
+        if watch in self.temperatures.values_c:
+            return self.temperatures.sensor(watch)
+        value, cells = self.values[watch], self.reading.cell_voltages_mv
+        if value is None or not cells or watch not in (Watch.HIGHEST_CELL_MV, Watch.LOWEST_CELL_MV):
+            return None
+        cell_mv = max(cells) if watch is Watch.HIGHEST_CELL_MV else min(cells)
+        return cells.index(cell_mv) + 1 if abs(cell_mv - value) <= SAME_CELL_WITHIN_MV else None
 
     def place(self, watch: Watch) -> str | None:
         number = self.number(watch)

@@ -1,6 +1,4 @@
-"""A valid checksum is not a valid reading: what is impossible, and what to make of dead sensors."""
-
-from statistics import fmean
+"""A valid checksum is not a valid reading: what is impossible."""
 
 from gateway.model import Reading
 
@@ -47,32 +45,3 @@ def implied_cells(volts: float, lowest_mv: int, highest_mv: int, expected: int) 
     if expected * lowest_mv / 1000 - slack_v <= volts <= expected * highest_mv / 1000 + slack_v:
         return expected
     return round(2000 * volts / (lowest_mv + highest_mv))
-
-
-class Sensors:
-    """A set of temperature sensors in which a dead one is taken to move with the live ones.
-
-    Merely dropping it would lift the limit that it had caused.
-    """
-
-    def __init__(self) -> None:
-        self._offsets_c: dict[int, float] = {}
-        self._last_c: dict[int, float] = {}
-        self.values_c: dict[int, float] = {}  # by sensor number, from 1
-        self.any_dead = False
-
-    def update(self, temperatures_c: tuple[float, ...]) -> None:
-        live = {number: value for number, value in enumerate(temperatures_c, 1) if is_live(value)}
-        self.any_dead = len(live) < len(temperatures_c)
-        if not self.any_dead or not live:
-            self.values_c = live
-            self._last_c, self._offsets_c = live or self._last_c, {}
-            return
-        then_c = fmean([self._last_c.get(number, value) for number, value in live.items()])
-        self._offsets_c = {
-            number: self._offsets_c.get(number, value - then_c)
-            for number, value in self._last_c.items()
-            if number not in live
-        }
-        mean_c = fmean(live.values())
-        self._last_c = self.values_c = live | {n: mean_c + offset for n, offset in self._offsets_c.items()}

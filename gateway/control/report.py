@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from gateway.control import ceilings
 from gateway.control.pack import Pack
 from gateway.control.profile import Watch
-from gateway.model import Direction, Limit, Notice, PackState, Reason
+from gateway.model import Direction, Limit, Notice, PackState, Reason, Thresholds
 
 REJECTION_SHOWN_FOR_S = 60.0
 
@@ -18,10 +18,10 @@ def pack_state(pack: Pack, *, online: bool) -> PackState:
         soc_pct=pack.soc_pct,
         cell_max_mv=None if high_mv is None else int(high_mv),
         cell_min_mv=None if low_mv is None else int(low_mv),
-        cell_max_temperature_c=values[Watch.HOTTEST_CELL_C],
-        cell_min_temperature_c=values[Watch.COLDEST_CELL_C],
-        ambient_temperature_c=values[Watch.AMBIENT_C],
-        mosfet_temperature_c=values[Watch.MOSFET_C],
+        cell_max_temperature_c=pack.temperatures.measured_c(Watch.HOTTEST_CELL_C),
+        cell_min_temperature_c=pack.temperatures.measured_c(Watch.COLDEST_CELL_C),
+        ambient_temperature_c=pack.temperatures.measured_c(Watch.AMBIENT_C),
+        mosfet_temperature_c=pack.temperatures.measured_c(Watch.MOSFET_C),
     )
     if pack.is_blind:
         reading = reading._replace(warnings=None, protections=None)
@@ -34,11 +34,15 @@ def pack_state(pack: Pack, *, online: bool) -> PackState:
     return PackState(pack.id, online, reading, pack.full_ah, charge, discharge)
 
 
+def is_rejected(pack: Pack, now_s: float) -> bool:
+    return now_s - pack.rejection[1] < REJECTION_SHOWN_FOR_S
+
+
 def pack_notices(pack: Pack, now_s: float) -> Iterator[Notice]:
-    why, at_s = pack.rejection
-    if now_s - at_s < REJECTION_SHOWN_FOR_S:
+    if is_rejected(pack, now_s):
+        why = pack.rejection[0]
         yield Notice("impossible_reading", f"it reports {why}; such readings are ignored", pack.id)
-    if pack.has_dead_sensor:
+    if pack.temperatures.any_dead or pack.reading.only_sensor_failed:
         yield Notice("dead_sensor", "a temperature sensor is dead; check its plug", pack.id)
     if pack.is_blind and pack.is_fresh(now_s):
         yield Notice("alarms_unreadable", "its alarms cannot be read, so its current is held low", pack.id)
@@ -46,16 +50,20 @@ def pack_notices(pack: Pack, now_s: float) -> Iterator[Notice]:
         text = f"it has {pack.cell_count} cells and the profile {pack.policy.profile.cells}"
         yield Notice("cell_count", f"{text}; choose the right profile, and never mix cell counts", pack.id)
     if pack.reading.thresholds:
-        yield from _threshold_notices(pack)
+        yield from _threshold_notices(pack, pack.reading.thresholds)
 
 
-def _threshold_notices(pack: Pack) -> Iterator[Notice]:
+def _threshold_notices(pack: Pack, thresholds: Thresholds) -> Iterator[Notice]:
     policy, (floor, ceiling) = pack.policy, pack.window_v
+    rated = policy.profile.current
     tripping = [
         f"{direction} current"
-        for direction in Direction
-        if pack.reading.thresholds
-        for limit in ceilings.threshold_a(pack.reading.thresholds, direction, pack.id)
+        for direction, trip_a, most_a in (
+            (Direction.CHARGE, thresholds.charge_current_a, rated.max_charge_a),
+            (Direction.DISCHARGE, thresholds.discharge_current_a, rated.max_discharge_a),
+        )
+        if trip_a and trip_a - ceilings.CURRENT_MARGIN_A < most_a  # seldom so, and this runs each second
+        for limit in ceilings.threshold_a(thresholds, direction, pack.id)
         if limit.value < policy.pack_a(direction, pack.capacity_ah).value
     ]
     if ceiling.value < policy.charge_v.value and ceiling.reason.rule == "BMS threshold":

@@ -5,9 +5,9 @@ from math import inf
 
 from gateway.control.lost import LostPack
 from gateway.control.pack import HEALTHY_ROUNDS, Pack
-from gateway.control.report import pack_notices, pack_state
+from gateway.control.report import is_rejected, pack_notices, pack_state
 from gateway.control.settings import Policy
-from gateway.model import Notice, PackState, Reading, Source
+from gateway.model import Direction, Limit, Notice, PackState, Reading, Source
 
 MAX_PACKS = 512
 
@@ -24,6 +24,8 @@ class Roster:
         self.hidden_masters: Mapping[str, int] = {}
         #: What the limits are made from: the fresh packs, or a master's totals in their place.
         self.online: list[Pack] = []
+        #: The fresh packs that totals stand in for. They still bound the stack.
+        self.displaced: list[Pack] = []
         self.lost: dict[str, LostPack] = {}
         self.heard_s = -inf
 
@@ -55,26 +57,43 @@ class Roster:
     def refresh(self, now_s: float) -> None:
         fresh = [pack for pack in self._packs.values() if self._is_fresh(pack, now_s)]
         fresh_ids = {pack.id for pack in fresh}
-        online = self._counted_once(fresh)
-        for pack in self.online:
-            if pack.id not in fresh_ids and not pack.reading.whole_stack:
-                self.lost[pack.id] = LostPack(pack, self.online, now_s)
-        for pack_id in fresh_ids & self.lost.keys():
-            del self.lost[pack_id]
-        self.online, self._fresh = online, fresh_ids
+        before = (*self.online, *self.displaced)
+        for pack in before:
+            if pack.id not in fresh_ids:
+                self.lost[pack.id] = LostPack(pack, before, now_s)
+        self._count_once(fresh)
+        self.lost = {
+            pack_id: lost
+            for pack_id, lost in self.lost.items()
+            if pack_id not in fresh_ids and not self._is_superfluous(lost.pack, fresh)
+        }
+        self._fresh = fresh_ids
         if newcomers := [pack for pack in fresh if pack not in self._shown]:
             self._shown = sorted(self._shown + newcomers, key=lambda p: (p.source.bus, p.reading.address))
 
-    @staticmethod
-    def _counted_once(fresh: list[Pack]) -> list[Pack]:
+    def _count_once(self, fresh: list[Pack]) -> None:
         """A master's totals stand in for its packs only while some of those cannot be seen."""
-        online = [pack for pack in fresh if not pack.reading.whole_stack]
+        self.online, self.displaced = [pack for pack in fresh if not pack.reading.whole_stack], []
         for total in fresh:
-            if total.reading.whole_stack:
-                parts = [p for p in online if p.source.bus == total.source.bus or p.source.overheard]
-                if len(parts) < (total.reading.pack_count or 2):
-                    online = [pack for pack in online if pack not in parts] + [total]
-        return online
+            if total.reading.whole_stack and not self._is_superfluous(total, fresh):
+                parts = _parts(total, self.online)
+                self.online = [pack for pack in self.online if pack not in parts] + [total]
+                self.displaced += parts
+                if sizes_ah := [pack.capacity_ah for pack in parts if pack.capacity_ah]:
+                    total.size_like(min(sizes_ah))
+
+    @staticmethod
+    def _is_superfluous(pack: Pack, fresh: list[Pack]) -> bool:
+        """Whether these are totals, all of whose packs can be seen."""
+        return bool(pack.reading.whole_stack) and len(_parts(pack, fresh)) >= (pack.reading.pack_count or 2)
+
+    def displaced_caps(self, direction: Direction) -> Iterator[Limit]:
+        """With no shares to go by, the packs behind the totals are taken to carry alike."""
+        conducting = [pack for pack in self.displaced if not pack.blocks(direction)]
+        carriers = sum(pack.units for pack in self.online) - len(self.displaced) + len(conducting)
+        return (
+            Limit(p.limits_a[direction].value * carriers, p.limits_a[direction].reason) for p in conducting
+        )
 
     def soc_pct(self, now_s: float) -> float:
         weighted = [(pack.soc_pct or 0.0, pack.full_ah) for pack in self.online]
@@ -91,17 +110,21 @@ class Roster:
             pack_state(p, online=p.id in self._fresh) for p in self._shown if not p.reading.whole_stack
         )
 
-    def missing(self) -> list[Notice]:
+    def missing(self, now_s: float) -> list[Notice]:
         """One notice for each pack that is, or may be, connected without being read."""
         notices = [Notice("pack_lost", "it has stopped answering", pack_id) for pack_id in self.lost]
         shown = {pack.id for pack in self._shown}
+        rejected = [p.id for p in self._packs.values() if p.id not in shown and is_rejected(p, now_s)]
+        notices += [
+            Notice("pack_unusable", "it has given no reading that can be used", name) for name in rejected
+        ]
         addresses = {pack.reading.address for pack in self._shown if not pack.source.overheard}
         if self._on_totals:
             return notices
         notices += [
             Notice("pack_silent", "it is configured but has not answered; check its address and cable", name)
             for name in self._expected
-            if name not in shown
+            if name not in shown and name not in rejected
         ]
         notices += [
             Notice(
@@ -122,3 +145,9 @@ class Roster:
                 counted = "" if pack.reading.pack_count else ", and are sized for one pack: it gives no count"
                 text = f"not every pack can be seen, so the limits rest on the master's totals{counted}"
                 yield Notice("totals_only", f"{text}. See docs/wiring.md for wirings that show every pack")
+
+
+def _parts(total: Pack, packs: Iterable[Pack]) -> list[Pack]:
+    """Those on the same bus as the totals, or overheard on their master's other bus."""
+    singles = (pack for pack in packs if not pack.reading.whole_stack)
+    return [pack for pack in singles if pack.source.bus == total.source.bus or pack.source.overheard]

@@ -2,12 +2,22 @@
 
 import struct
 from collections.abc import Iterable, Mapping
+from typing import TypedDict
 
 from gateway.model import Alarm
 from gateway.packs.driver import FrameError
 
-#: For each flag: its mask, whether it is a protection, and its name.
-AlarmBits = tuple[tuple[int, bool, Alarm], ...]
+#: For each flag: its mask, whether it is a protection, and its name. None is a failed temperature sensor.
+AlarmBits = tuple[tuple[int, bool, Alarm | None], ...]
+SENSOR_FAULT = None
+
+
+class Alarms(TypedDict):
+    """Fields of a Reading."""
+
+    warnings: frozenset[Alarm]
+    protections: frozenset[Alarm]
+    only_sensor_failed: bool
 
 
 class Cursor:
@@ -75,7 +85,7 @@ def numbered_bits(mask: int) -> tuple[int, ...]:
     return tuple(number + 1 for number in range(mask.bit_length()) if bit(mask, number))
 
 
-def alarm_bits(*, warn: Mapping[int, Alarm] = {}, protect: Mapping[int, Alarm] = {}) -> AlarmBits:
+def alarm_bits(*, warn: Mapping[int, Alarm] = {}, protect: Mapping[int, Alarm | None] = {}) -> AlarmBits:
     """One byte or word of flags: which bit numbers are warnings, and which protections."""
     return (
         *((1 << number, False, alarm) for number, alarm in warn.items()),
@@ -91,11 +101,15 @@ def paired_bits(*alarms: Alarm) -> AlarmBits:
     )
 
 
-def alarms(tables: Iterable[AlarmBits], values: Iterable[int]) -> tuple[frozenset[Alarm], frozenset[Alarm]]:
-    """Warnings and protections, from flag values and the table for each."""
-    found: dict[bool, set[Alarm]] = {False: set(), True: set()}
+def alarms(tables: Iterable[AlarmBits], values: Iterable[int]) -> Alarms:
+    """From flag values, and the table for each."""
+    found: dict[bool, set[Alarm | None]] = {False: set(), True: set()}
     for table, value in zip(tables, values, strict=True):
         for mask, protects, alarm in table if value else ():
             if value & mask:
                 found[protects].add(alarm)
-    return frozenset(found[False]), frozenset(found[True])
+    return Alarms(
+        warnings=frozenset(filter(None, found[False])),
+        protections=frozenset(alarm or Alarm.HARDWARE_FAULT for alarm in found[True]),
+        only_sensor_failed=SENSOR_FAULT in found[True] and Alarm.HARDWARE_FAULT not in found[True],
+    )

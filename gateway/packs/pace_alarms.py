@@ -1,7 +1,7 @@
 """PACE's alarm words, which its ASCII and Modbus protocols have in common."""
 
 from gateway.model import Alarm
-from gateway.packs.fields import alarm_bits, alarms
+from gateway.packs.fields import SENSOR_FAULT, Alarms, alarm_bits, alarms
 
 _EITHER = {
     0: Alarm.CELL_OVERVOLTAGE,
@@ -33,13 +33,11 @@ _TABLES = (
     alarm_bits(protect=_EITHER | _PROTECTIONS),
     alarm_bits(
         warn=dict.fromkeys((3, 6, 7), Alarm.HARDWARE_FAULT),
-        protect=dict.fromkeys((0, 1, 2, 4, 5), Alarm.HARDWARE_FAULT),
+        protect={**dict.fromkeys((0, 1, 4, 5), Alarm.HARDWARE_FAULT), 2: SENSOR_FAULT},
     ),
     alarm_bits(protect={0: Alarm.REVERSE_POLARITY}),
 )
 
 
-def pace_alarms(
-    warnings: int, protections: int, faults: int, *, charger_reversed: bool
-) -> tuple[frozenset[Alarm], frozenset[Alarm]]:
+def pace_alarms(warnings: int, protections: int, faults: int, *, charger_reversed: bool) -> Alarms:
     return alarms(_TABLES, (warnings, protections, faults, charger_reversed))

@@ -85,10 +85,10 @@ def analog(address: int, block: bytes, current_scale: float) -> Reading | None:
 
 
 def _with_flags(reading: Reading, warnings: int, protections: int, faults: int, indicator: int) -> Reading:
-    warned, protected = pace_alarms(warnings, protections, faults, charger_reversed=bit(indicator, 4))
+    flags = pace_alarms(warnings, protections, faults, charger_reversed=bit(indicator, 4))
+    flags["warnings"] |= reading.warnings or frozenset()
     return reading._replace(
-        warnings=warned | (reading.warnings or frozenset()),
-        protections=protected,
+        **flags,
         limiter_on=bit(indicator, 0),
         charge_enabled=bit(indicator, 1),
         discharge_enabled=bit(indicator, 2),

@@ -24,12 +24,8 @@ def _implausible(what: str) -> FrameError:
 
 def _flags(words: Registers) -> dict[str, Any]:
     state = words[11]
-    warnings, protections = pace_alarms(
-        words[9], words[10], state & FAULT_BITS, charger_reversed=bit(state, 14)
-    )
     return {
-        "warnings": warnings,
-        "protections": protections,
+        **pace_alarms(words[9], words[10], state & FAULT_BITS, charger_reversed=bit(state, 14)),
         "charge_enabled": bit(state, 10),
         "discharge_enabled": bit(state, 11),
         "limiter_on": bit(state, 12),

@@ -4,7 +4,7 @@ from collections.abc import Set
 
 from gateway.model import Alarm, Reading, Thresholds
 from gateway.packs.driver import FrameError, Plan
-from gateway.packs.fields import Cursor, alarm_bits, alarms, bit, celsius, text
+from gateway.packs.fields import Cursor, bit, celsius, text
 from gateway.packs.ydt1363 import AsciiDriver, Frame, unknown_command
 
 ANALOG, STATUS, THRESHOLDS, VERSION, IDENTITY = 0x42, 0x44, 0x47, 0x4F, 0x51
@@ -84,13 +84,16 @@ def _status(address: int, info: Cursor) -> Reading:
             found.update([Alarm.HARDWARE_FAULT] if code == OTHER else meaning[code - 1])
     # The two temperature trips do not say which way; the sensors' codes do.
     charge_trip, discharge_trip = CELL_SENSOR[LOW not in sensors[1:5] or HIGH in sensors[1:5]]
-    _, tripped = alarms([alarm_bits(protect=TRIPS | {6: charge_trip, 5: discharge_trip})], [trips])
+    tripped = {
+        alarm for number, alarm in (TRIPS | {6: charge_trip, 5: discharge_trip}).items() if bit(trips, number)
+    }
     return Reading(
         address,
         charge_enabled=bit(switches, 1),
         discharge_enabled=bit(switches, 2),
         warnings=frozenset(),
-        protections=tripped | found,
+        protections=frozenset(tripped | found),
+        only_sensor_failed=OTHER in sensors and not (failed_cells or OTHER in (*cells, *module)),
     )
 
 

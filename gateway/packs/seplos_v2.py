@@ -6,6 +6,7 @@ from gateway.model import Alarm, Reading, Thresholds
 from gateway.packs import seplos_v2_stack as stack
 from gateway.packs.driver import FrameError, Plan, Record, Wiring
 from gateway.packs.fields import (
+    SENSOR_FAULT,
     Cursor,
     alarm_bits,
     alarms,
@@ -35,7 +36,10 @@ TEMPERATURE_EVENTS = paired_bits(
     Alarm.DISCHARGE_UNDERTEMPERATURE,
 )
 EVENTS = (
-    alarm_bits(warn={3: FAULT, 4: Alarm.CELL_IMBALANCE}, protect=dict.fromkeys((0, 1, 2, 5, 6, 7), FAULT)),
+    alarm_bits(
+        warn={3: FAULT, 4: Alarm.CELL_IMBALANCE},
+        protect={**dict.fromkeys((0, 2, 5, 6, 7), FAULT), 1: SENSOR_FAULT},
+    ),
     VOLTAGE_EVENTS,
     TEMPERATURE_EVENTS,
     paired_bits(Alarm.AMBIENT_OVERTEMPERATURE, Alarm.AMBIENT_UNDERTEMPERATURE)
@@ -83,10 +87,9 @@ def _telemetry(address: int, info: Cursor) -> Reading:
 
 
 def _with_status(reading: Reading, events: Sequence[int], switches: int) -> Reading:
-    warnings, protections = alarms(EVENTS, events)
+    flags = alarms(EVENTS, events)
     return reading._replace(
-        warnings=warnings,
-        protections=protections,
+        **flags,
         discharge_enabled=bit(switches, 0),
         charge_enabled=bit(switches, 1),
         limiter_on=bit(switches, 2),
@@ -164,7 +167,7 @@ def _serial(address: int, info: Cursor) -> Reading:
 
 def _record(address: int, info: Cursor) -> Record:
     is_last, *time = info.unpack("xBH5B2x")
-    warnings, protections = alarms(EVENTS, info.unpack("6B3xB6x"))
+    flags = alarms(EVENTS, info.unpack("6B3xB6x"))
     cells = info.unpack("16H")  # whatever the pack has
     *sensors, ambient, mosfet = map(celsius, info.unpack("6H"))
     current, voltage, remaining, full, soc, design, cycles = info.unpack("h6H12x")
@@ -178,8 +181,7 @@ def _record(address: int, info: Cursor) -> Record:
         cell_temperatures_c=tuple(sensors),
         ambient_temperature_c=ambient,
         mosfet_temperature_c=mosfet,
-        warnings=warnings,
-        protections=protections,
+        **flags,
     )
     return Record(tuple(time), reading, bool(is_last))
 

@@ -54,9 +54,9 @@ def _totals(address: int, info: Cursor) -> Reading:
 
 
 def _alarms(address: int, info: Cursor) -> Reading:
-    warnings, protections = alarms(WARNINGS, info.unpack("BB2x"))
+    flags = alarms(WARNINGS, info.unpack("BB2x"))
     info.end()
-    return Reading(address, whole_stack=True, warnings=warnings, protections=protections)
+    return Reading(address, whole_stack=True, **flags)
 
 
 def _limits(address: int, info: Cursor) -> Reading:

@@ -6,6 +6,7 @@ from typing import Any
 from gateway.model import Alarm, Reading, Thresholds
 from gateway.packs.driver import FrameError, Plan, Wiring
 from gateway.packs.fields import (
+    SENSOR_FAULT,
     alarm_bits,
     alarms,
     bit,
@@ -51,7 +52,10 @@ EVENTS = (  # the last ten bytes of PIC
     alarm_bits(warn={2: Alarm.LOW_SOC, 4: Alarm.CELL_IMBALANCE}, protect={3: Alarm.LOW_SOC}),
     (),  # switches
     alarm_bits(warn={4: Alarm.CELL_IMBALANCE}),
-    alarm_bits(warn={6: FAULT}, protect=dict.fromkeys((0, 1, 2, 3, 5, 7), FAULT) | {4: Alarm.CELL_IMBALANCE}),
+    alarm_bits(
+        warn={6: FAULT},
+        protect={0: SENSOR_FAULT, **dict.fromkeys((1, 2, 3, 5, 7), FAULT), 4: Alarm.CELL_IMBALANCE},
+    ),
 )
 
 
@@ -114,11 +118,10 @@ def _pick(fields: Fields, words: Registers) -> dict[str, Any]:
 
 
 def _status(address: int, events: bytes) -> Reading:
-    warnings, protections = alarms(EVENTS, events)
+    flags = alarms(EVENTS, events)
     return Reading(
         address,
-        warnings=warnings,
-        protections=protections,
+        **flags,
         discharge_enabled=bit(events[7], 0),
         charge_enabled=bit(events[7], 1),
         limiter_on=bit(events[7], 2),

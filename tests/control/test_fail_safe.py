@@ -5,6 +5,8 @@ import pytest
 from gateway.model import Alarm, Reading, Source
 from tests.support.bench import Bench, cells
 
+FAULT = frozenset({Alarm.HARDWARE_FAULT})
+
 
 def codes(snapshot):
     return [notice.code for notice in snapshot.notices]
@@ -125,7 +127,7 @@ def test_an_impossible_reading_is_rejected_and_raises_nothing(impossible):
 
 def test_one_dead_sensor_is_a_warning_and_none_left_stops_the_charge():
     bench = Bench(2)
-    bench.set(0, cell_temperatures_c=(22, -50, 22, 22), protections=frozenset({Alarm.HARDWARE_FAULT}))
+    bench.set(0, cell_temperatures_c=(22, -50, 22, 22), protections=FAULT, only_sensor_failed=True)
     assert (bench.currents(), codes(bench.run())) == ((100, 100), ["dead_sensor"])
     bench.set(0, cell_temperatures_c=(-50,) * 4)
     assert bench.currents() == (0, 100)
@@ -189,3 +191,80 @@ def test_a_summary_whose_voltage_contradicts_its_cells_is_rejected(volts):
     bench.packs[0] = Reading(0, volts, 0.0, 50.0, cell_max_mv=3305, cell_min_mv=3295)
     snapshot = bench.run()
     assert (snapshot.totals.voltage_v, codes(snapshot)) == (52.8, ["impossible_reading"])
+
+
+def test_a_dead_sensor_hides_no_real_fault_and_an_unseen_one_stops_nothing():
+    bench = Bench(2)
+    bench.set(0, ambient_temperature_c=-50.0, protections=FAULT, only_sensor_failed=False)
+    assert bench.currents() == (0, 0)
+    bench.set(0, protections=FAULT, only_sensor_failed=True)
+    assert (bench.currents(), codes(bench.run())) == ((100, 100), ["dead_sensor"])
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ({"cell_temperatures_c": (0, 14, 14)}, {"cell_temperatures_c": (14, 14)}),  # as PACE shows a death
+        ({"ambient_temperature_c": 56.5}, {"ambient_temperature_c": -50.0}),
+        ({"mosfet_temperature_c": 97.0}, {"mosfet_temperature_c": None}),
+    ],
+)
+def test_no_sensor_lifts_a_limit_by_dying(before, after):
+    bench = Bench(2, charging={"mode": "managed"})
+    bench.set(0, **before)
+    before_a = bench.currents()[0]
+    bench.set(0, **after)
+    assert bench.currents()[0] <= before_a + 1 < 50
+    assert codes(bench.run()) == ["dead_sensor"]
+
+
+@pytest.mark.parametrize("field", ["cell_temperatures_c", "ambient_temperature_c"])
+def test_one_wild_value_from_a_dying_sensor_is_not_believed_for_ever(field):
+    bench = Bench(2)
+    bench.run(3)
+    for celsius in (-30.0, -50.0):
+        bench.set(0, **{field: (celsius, 22, 22, 22) if field.startswith("cell") else celsius})
+        bench.run()
+    assert bench.currents() == (100, 100)
+
+
+def test_requests_do_not_keep_old_alarms_fresh():
+    bench = Bench(2)
+    bench.set(0, charge_enabled=False)
+    bench.run()
+    unread = dict.fromkeys(("warnings", "protections", "charge_enabled", "discharge_enabled"))
+    bench.set(0, **unread, charge_allowed=False)
+    assert bench.currents(12)[0] == 0
+
+
+def test_a_pack_that_says_it_is_off_but_carries_current_is_not_believed():
+    bench = Bench(2)
+    bench.set(0, charge_enabled=False, current_a=30, cell_voltages_mv=cells(3700))
+    assert bench.currents(2)[0] == 50  # its current may not have been measured again yet
+    assert bench.currents(3)[0] == 0
+
+
+def test_a_lost_packs_last_request_cannot_strand_an_empty_stack():
+    bench = Bench(2)
+    bench.set(0, soc_pct=12, charge_allowed=False)
+    bench.set(1, soc_pct=12)
+    bench.run()
+    del bench.packs[0]
+    bench.set(1, soc_pct=10)
+    assert bench.currents(3000) == (0, 0)
+    assert bench.currents(700) == (50, 0)
+
+
+def test_a_pack_that_was_never_usable_counts_as_missing():
+    bench = Bench(2)
+    bench.set(1, cell_voltages_mv=cells(0))
+    assert bench.run().packs_missing == 1
+
+
+def test_remote_controls_hold_during_the_off_grid_grace():
+    bench = Bench(1, failsafe={"offgrid_grace_s": 60})
+    bench.run()
+    bench.packs.clear()
+    assert bench.currents(11) == (0, 20)
+    bench.controller.remote.command("discharge_enabled", "OFF")
+    assert bench.currents(1) == (0, 0)

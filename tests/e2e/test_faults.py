@@ -201,8 +201,15 @@ def test_systemd_is_fed_only_while_limits_are_made_and_a_setting_zeroes_both_at_
     rig.told(charge_a=0, discharge_a=0)
 
 
-def test_a_bug_in_a_bus_is_logged_stops_the_charge_and_ends_the_process(rig):
-    bug = "from gateway.bus.scheduler import Scheduler; Scheduler._chore = lambda *_: 1 / 0"
+@pytest.mark.parametrize(
+    "bug",
+    [
+        "from gateway.bus.scheduler import Scheduler; Scheduler._chore = lambda *_: 1 / 0",
+        "from gateway.control.controller import Controller; Controller._rise = lambda *_: 1 / 0",
+    ],
+    ids=["bus", "control"],
+)
+def test_a_bug_is_logged_stops_the_charge_and_ends_the_process(rig, bug):
     process = rig.run(command=patched(bug), bus=[{"port": rig.packs(packs()), "addresses": [0]}])
     assert process.wait(60) == os.EX_SOFTWARE
     rig.told(charge_a=0)

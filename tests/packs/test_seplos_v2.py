@@ -47,6 +47,7 @@ def test_every_event_bit(offset, bit, name):
         readings.append(ask(0x5A, bytes(22) + flags[:6] + bytes([0, flags[12], flags[13], 0]), code=0x5A))
     for reading in readings:
         assert reading.warnings == ({name} if name.islower() else set())
+        assert reading.only_sensor_failed == ((offset, bit) == (0, 1))
         assert reading.protections == ({name.lower()} if name.isupper() else set())
 
 

@@ -89,6 +89,9 @@ class VirtualPort:
     def get_write_buffer_size(self):
         return 0
 
+    def get_extra_info(self, _name):
+        return None
+
     def is_closing(self):
         return self._line is None
 

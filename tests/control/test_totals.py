@@ -1,0 +1,46 @@
+"""A master's totals, standing in for packs that cannot be seen."""
+
+from gateway.model import Reading
+from tests.support.bench import Bench
+
+
+def behind_a_master(seen, count=4, profile="seplos-polo", **values):
+    bench = Bench(seen, profile)
+    totals = Reading(18, 52.8, 0.0, 50.0, whole_stack=True, pack_count=count, protections=frozenset())
+    extremes = {"cell_max_mv": 3300, "cell_min_mv": 3300}
+    temperatures = {"cell_max_temperature_c": 22.0, "cell_min_temperature_c": 22.0}
+    bench.packs[18] = totals._replace(**(extremes | temperatures | values))
+    return bench
+
+
+def test_totals_that_go_stale_lift_no_stop_and_the_master_is_not_the_whole_stack():
+    bench = behind_a_master(1, cell_max_mv=3620)
+    assert bench.currents() == (0, 200)
+    bench.packs[18] = bench.packs[18]._replace(cell_min_mv=0)
+    assert bench.currents(30) == (0, 50)
+    assert bench.run().packs_missing == 1
+
+
+def test_lost_totals_are_not_missed_once_every_pack_is_seen():
+    bench = behind_a_master(1, count=2)
+    bench.run()
+    del bench.packs[18]
+    bench.set(1)
+    assert (bench.currents(30), bench.run().packs_missing) == ((100, 100), 0)
+
+
+def test_the_packs_that_can_be_read_still_bound_the_stack():
+    bench = behind_a_master(4)
+    bench.set(1, mosfet_temperature_c=97.0)
+    assert bench.currents() == (0, 0)
+    del bench.packs[3]
+    assert bench.currents(30) == (0, 0)
+    del bench.packs[1]
+    assert bench.currents(30) == (0, 0)
+    assert {notice.pack for notice in bench.run().notices if notice.code == "pack_lost"} == {"1", "3"}
+
+
+def test_totals_take_their_capacity_from_the_packs():
+    bench = behind_a_master(1, profile="generic-lfp-16s")
+    alone = Bench(4, "generic-lfp-16s")
+    assert bench.currents(1) == alone.currents(1) != (0, 0)
