@@ -14,11 +14,11 @@ from gateway.sim.plant.stack import Plant
 
 TICK_S = 0.5
 LONGEST_STEP_S = 5.0
-KNEE_MV = (3100, 3385)
+KNEE_MV = (3100, 3400)
 SPEED_AT_A_KNEE = 4.0  # faster, and the gateway's real delays would count for minutes
 # A sunny late morning, a nearly full stack, and one cell that gets there first.
 SITE = Site(sun_c=(0.45,), day_load_c=0.05)
-START_H, START_SOC_PCT = 11.0, 86.0
+START_H, START_SOC_PCT = 11.0, 90.0
 RUNNER_PCT = 0.8
 
 
