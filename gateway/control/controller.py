@@ -82,7 +82,8 @@ class Controller:
             self._managed.cycle.ask_for_full()
         if fresh:
             self._stale_since_s = inf
-            stack = totals(roster.online, roster.soc_pct(now_s), whole=not missing)
+            drifted = self._managed.cycle.drifted if self._managed else ()
+            stack = totals(roster.online, roster.soc_pct(now_s, drifted), whole=not missing)
             limits = self._limits(stack, limits, elapsed_s, now_s)
             self._energy.add(
                 stack.voltage_v * stack.current_a, min(elapsed_s, roster.online[0].stale_after_s)

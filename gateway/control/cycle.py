@@ -19,6 +19,7 @@ FLAT_CELL_MV, WELL_BELOW_V = 3345, 0.5
 SURELY_NOT_FULL_CELL_V = 3.25  # ends the float even if the gauges are stuck
 INCOMPLETE_SOC_PCT = 99.0  # some inverters stop charging at 100
 DRIFTED_BELOW_PCT, RESET_GAUGES_EVERY_S = 96.0, 3 * DAY_S
+GAUGES_AGREE_WITHIN_PCT = 5.0
 # Pylontech's rule for asking the grid to fill a stack that the sun does not.
 NEARLY_FULL_PCT, ASK_GRID_AFTER_S = 97.0, 30 * DAY_S
 
@@ -32,6 +33,8 @@ class Cycle:
         self._full_due, self._full_asked = stored.full_due, stored.full_asked
         self._since_full_s, self._since_nearly_full_s = stored.since_full_s, stored.since_nearly_full_s
         self._complete_at_pct = stored.complete_at_pct
+        #: Packs that were full while their gauge said otherwise. They are left out of the stack's SOC.
+        self.drifted = stored.drifted
         self._since_gauge_reset_s = inf
         self._tail_s = 0.0
         self._peak_pct = stored.complete_at_pct  # the stack may have been used while the gateway was off
@@ -45,6 +48,7 @@ class Cycle:
             since_full_s=self._since_full_s,
             since_nearly_full_s=self._since_nearly_full_s,
             complete_at_pct=round(self._complete_at_pct),
+            drifted=self.drifted,
         )
 
     @property
@@ -69,6 +73,9 @@ class Cycle:
     ) -> None:
         """`cell_held` says that one cell is full, so that the stack can get no nearer its voltage."""
         self._keep_calendar(stack, packs, elapsed_s)
+        if self.drifted:
+            reset = {pack.id for pack in packs if (pack.soc_pct or 0.0) >= NEARLY_FULL_PCT}
+            self.drifted = tuple(pack_id for pack_id in self.drifted if pack_id not in reset)
         is_bulk_current = stack.current_a > BULK_ABOVE_C * stack.capacity_ah
         short_v = min(ceiling_v, self.charge_v.value) - stack.voltage_v
         at_top = short_v <= AT_TARGET_WITHIN_V + 1e-6 or (cell_held and not is_bulk_current)
@@ -114,6 +121,13 @@ class Cycle:
 
     def _complete(self, stack: Totals, packs: Sequence[Pack]) -> None:
         has_drifted = any((pack.soc_pct or 0.0) < DRIFTED_BELOW_PCT for pack in packs)
+        best_pct = max(pack.soc_pct or 0.0 for pack in packs)
+        self.drifted = tuple(
+            pack.id
+            for pack in packs
+            if (pack.soc_pct or 0.0) < best_pct - GAUGES_AGREE_WITHIN_PCT
+            and (pack.values[Watch.HIGHEST_CELL_MV] or 0) >= FLAT_CELL_MV
+        )
         would_help = self._policy.full_charge_v.value > self.charge_v.value
         self.phase, self._complete_at_pct = "float", max(1.0, stack.soc_pct)
         if self._full_due:

@@ -36,6 +36,7 @@ class StoredCharge(Section):
     since_nearly_full_s: NonNegativeFloat = 0.0
     #: What the gauges said when the last charge was complete.
     complete_at_pct: Annotated[float, Field(ge=1, le=100)] = 100.0
+    drifted: tuple[str, ...] = ()  # packs whose gauge was then far below the others'
 
 
 class StoredEmptyStack(Section):

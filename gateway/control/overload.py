@@ -50,7 +50,7 @@ class Overloads:
         total_a = sum(each.reading.current_a or 0.0 for each in heard)
         own_a, aim_a = pack.reading.current_a or 1.0, AIM_AT * pack.limits_a[key[1]].value
         share = 1 / max(1.0, total_a / own_a)
-        if key[1] is CHARGE and own_a < NEAR_ITS_LIMIT * aim_a:
+        if key[1] is CHARGE and (own_a < NEAR_ITS_LIMIT * aim_a or own_a > total_a):
             # An emptier pack takes more by a fixed amount, so all must give up as much as it does.
             # For the discharge, the same caution could black out the house.
             share = max(share, aim_a / max(0.1, total_a - (own_a - aim_a) * len(heard)))

@@ -1,6 +1,6 @@
 """Which packs make up the stack: those online, those lost, and those known to be out of sight."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from math import inf
 
 from gateway.control.lost import LostPack
@@ -95,10 +95,13 @@ class Roster:
             Limit(p.limits_a[direction].value * carriers, p.limits_a[direction].reason) for p in conducting
         )
 
-    def soc_pct(self, now_s: float) -> float:
-        weighted = [(pack.soc_pct or 0.0, pack.full_ah) for pack in self.online]
+    def soc_pct(self, now_s: float, drifted: Container[str] = ()) -> float:
+        """The gauges' mean by capacity. Drifted ones count only if there is no other."""
+        trusted = [pack for pack in self.online if pack.id not in drifted] or self.online
+        weighted = [(pack.soc_pct or 0.0, pack.full_ah) for pack in trusted]
         if not self._on_totals:
-            weighted += [(lost.soc_pct, lost.soc_weight_ah(now_s)) for lost in self.lost.values()]
+            lost = (each for each in self.lost.values() if each.pack.id not in drifted)
+            weighted += [(each.soc_pct, each.soc_weight_ah(now_s)) for each in lost]
         return sum(soc * weight for soc, weight in weighted) / sum(weight for _, weight in weighted)
 
     @property

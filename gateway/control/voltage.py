@@ -19,7 +19,7 @@ LOWEST_CELL_V_PER_C = (
     0.06  # a low guess at a cell's resistance, so that a correction falls short of a discharge
 )
 DEEPEST_V = 0.6  # below the battery: enough for an inverter that runs 0.4 V high
-TRY_HIGHER_AFTER_S, TRY_HIGHER_C_S = (20.0, 600.0), 1.5
+TRY_HIGHER_AFTER_S, TRY_HIGHER_C_S = (20.0, 600.0), 0.6
 WARY_FOR_S = 600.0
 FULL_CELL_MV, CREEP_MV = 3540, 10
 

@@ -241,6 +241,20 @@ def test_a_drifted_gauge_brings_on_a_full_charge():
     assert (snapshot.phase, snapshot.limits.charge_v.value) == ("bulk", 56.0)
 
 
+def test_a_gauge_that_stays_low_when_full_is_left_out_until_it_resets():
+    def stack_soc(drifted_pct, true_pct, cell_mv, seconds=60):
+        set_all(bench, cell_mv, soc_pct=true_pct)
+        bench.set(0, cell_voltages_mv=(cell_mv,) * 16, soc_pct=drifted_pct)
+        return after(bench, seconds).totals.soc_pct
+
+    bench = managed(full_charge_every_days=0)
+    assert [stack_soc(70, 100, 3450), stack_soc(70, 100, 3450, 720)] == [85, 100]
+    restart(bench)
+    assert (stack_soc(0, 15, 3220), bench.currents()[1]) == (15, 100)
+    stack_soc(100, 100, 3400)
+    assert stack_soc(40, 50, 3300) == 45
+
+
 def test_the_voltage_limit_follows_a_discharging_battery_down_to_float():
     bench = floating()
     for cell_mv in range(3450, 3340, -5):
