@@ -99,7 +99,8 @@ def test_it_begins_in_the_recorded_charge_phase(tmp_path, replay):
         flight.run()
     export = flight.export()
     assert export["moments"][0]["charge_phase"] == "float"
-    assert "match the recording" in replay(export).output
+    first = next(line for line in replay(export).output.splitlines() if " s " in line)
+    assert ("54.00 V" in first, "float: " in first) == (True, True)  # bulk would aim for 55.2 V
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
