@@ -42,8 +42,8 @@ def _black_box(config: Config) -> Output:
 
     settings = config.settings
     buses = (
-        bus_document(bus.name or f"bus{number}", bus.name, bus.addresses, config.driver(bus))
-        for number, bus in enumerate(settings.bus, 1)
+        bus_document(label, bus.name, bus.addresses, config.driver(bus))
+        for label, bus in config.buses.items()
     )
     return BlackboxOutput(settings.blackbox, settings.state_dir, setup_document(config.policy, buses))
 

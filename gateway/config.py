@@ -51,8 +51,17 @@ class Config:
     settings: Settings
     policy: Policy
 
+    @property
+    def buses(self) -> dict[str, BusSettings]:
+        """By label: the name, or else the place in the file. No two are alike."""
+        return {_label(number, bus): bus for number, bus in enumerate(self.settings.bus, 1)}
+
     def driver(self, bus: BusSettings) -> Driver:
         return _driver(bus, self.policy.profile)
+
+
+def _label(number: int, bus: BusSettings) -> str:
+    return bus.name or f"bus{number}"
 
 
 def _driver(bus: BusSettings, profile: Profile) -> Driver:
@@ -142,7 +151,7 @@ def _clashes(buses: Sequence[BusSettings | None], inverter: InverterSettings | N
     for (first, one), (second, other) in combinations(numbered, 2):
         if _same_port(one.port, other.port):
             yield f"bus[{second}].port: bus[{first}] has the same port; give each bus its own"
-        if one.name and one.name == other.name:
+        if _label(first, one) == _label(second, other):
             yield f"bus[{second}].name: bus[{first}] has the same name; give each bus its own"
         twice = set(one.addresses or ()) & set(other.addresses or ())
         if twice and not one.name and not other.name and (one.mode == "listen") == (other.mode == "listen"):

@@ -38,8 +38,8 @@ class Service:
         if not (settings.mqtt and settings.mqtt.controls):
             self._controller.remote.controls = Controls()  # nothing could undo stored ones
         self._buses = [
-            BusReader(bus, bus.name or f"bus{number}", config.driver(bus), self._take, self._round_ended)
-            for number, bus in enumerate(settings.bus, 1)
+            BusReader(bus, label, config.driver(bus), self._take, self._round_ended)
+            for label, bus in config.buses.items()
         ]
         self._inverter = _inverter(config)
         self._outputs = [*assembly.outputs(config, self._command_from_any_thread), *extra_outputs]

@@ -22,6 +22,7 @@ from gateway.sim import broker
 from gateway.sim.can_port import CanPort
 
 MOST_PACKS = 16
+HEARTBEAT_ID = 0x305
 WEB_PORT, MQTT_PORT = 8080, 1883
 
 
@@ -41,6 +42,7 @@ class _Screen(Output):
             click.echo(self._links.plain)
 
     def publish(self, snapshot: Snapshot, events: Sequence[Event]) -> None:
+        self._inverter.send(HEARTBEAT_ID, bytes(8))
         if told := self._inverter.told:
             stack = stack_document(snapshot)
             heard = f"The inverter reads on CAN: charge {told.charge_a:g} A to {told.charge_v:g} V, "

@@ -31,13 +31,18 @@ def changes(before: Snapshot, after: Snapshot) -> Iterator[Event]:
         )
 
 
+def _identity(notice: Notice) -> tuple[str, str | None]:
+    """A notice about a port, rather than a pack, begins with the port's name."""
+    return notice.code, notice.pack or notice.text.partition(" ")[0]
+
+
 def _notices(before: tuple[Notice, ...], after: tuple[Notice, ...]) -> Iterator[Event]:
     if before == after:
         return
-    old, new = ({(notice.code, notice.pack) for notice in notices} for notices in (before, after))
-    yield from (Event(n.code, "warning", n.text, n.pack) for n in after if (n.code, n.pack) not in old)
+    old, new = set(map(_identity, before)), set(map(_identity, after))
+    yield from (Event(n.code, "warning", n.text, n.pack) for n in after if _identity(n) not in old)
     for notice in before:
-        if (notice.code, notice.pack) not in new and notice.code != "pack_lost":  # "online" says it better
+        if _identity(notice) not in new and notice.code != "pack_lost":  # "online" says it better
             yield Event("cleared", "info", f"cleared: {notice.code.replace('_', ' ')}", notice.pack)
 
 

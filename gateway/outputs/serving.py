@@ -11,8 +11,7 @@ from functools import partial
 from time import monotonic, sleep, thread_time
 from typing import TypeVar, cast
 
-import structlog
-
+from gateway.logs import log
 from gateway.model import Event, Notice, Snapshot
 from gateway.outputs.listening import ListenSettings
 from gateway.outputs.output import Output
@@ -27,7 +26,6 @@ RETRY_S = 5.0
 STALLED_AFTER_S = 5.0
 STALLED = Notice("gateway_stalled", "the gateway has stopped updating its readings; restart it")
 T = TypeVar("T")
-log = structlog.get_logger()
 
 
 class _Pacer:

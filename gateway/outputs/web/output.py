@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from time import monotonic
 
-import structlog
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route, Router
@@ -16,6 +15,7 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 from uvicorn.server import ServerState
 
 from gateway.control.profile import Profile
+from gateway.logs import log
 from gateway.model import Event, Snapshot
 from gateway.outputs.documents import Document
 from gateway.outputs.serving import ServerOutput
@@ -33,7 +33,6 @@ HEADERS = {
     "connect-src 'self'; base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'",
     "X-Content-Type-Options": "nosniff",
 }
-log = structlog.get_logger()
 
 
 def _json(document: object) -> str:
