@@ -142,7 +142,11 @@ class Publisher:
 
     def _availabilities(self, snapshot: Snapshot) -> Iterator[Message]:
         online = {pack.id for pack in snapshot.packs if pack.online}
-        silent = (notice.pack for notice in snapshot.notices if notice.code == "pack_silent" and notice.pack)
+        silent = (
+            notice.pack
+            for notice in snapshot.notices
+            if notice.code in ("pack_silent", "pack_unusable") and notice.pack
+        )
         for pack_id in dict.fromkeys((*self._availability, *silent, *(pack.id for pack in snapshot.packs))):
             word, held = "online" if pack_id in online else "offline", self._availability.get(pack_id)
             if word == "offline":
