@@ -17,7 +17,7 @@ from gateway.packs.driver import Driver, FrameError, RefusalError
 
 REOPEN_AFTER_S = 1.0
 MASTER_GONE_AFTER_S = 6.0
-SILENT_AFTER_S = 6.0
+SILENT_AFTER_S = 5.0
 REOPEN_SILENT_BRIDGE_S, REOPEN_SILENT_PORT_S = 15.0, 120.0  # a hung one never says that it has gone
 SHORT_TIMEOUT_S = 0.12
 
@@ -46,7 +46,7 @@ class BusReader:
         self._round_ended = round_ended
         self._state: Literal["closed", "starting", "polling", "listening"] = "starting"
         self._problem: Notice | None = None
-        self._replies = self._failed_opens = 0
+        self._replies = self._replies_at_open = self._failed_opens = 0
         self._errors: Counter[str] = Counter()
         self._source = Source(label)
         self._heard_s = 0.0
@@ -92,7 +92,7 @@ class BusReader:
                 await asyncio.sleep(REOPEN_AFTER_S)
 
     async def _read(self, line: Line) -> None:
-        self._state, self._heard_s = "starting", monotonic()
+        self._state, self._heard_s, self._replies_at_open = "starting", monotonic(), self._replies
         if self._failed_opens:
             log.info(f"{self.settings.port} is open again", failures=self._failed_opens)
             self._problem, self._failed_opens = None, 0
@@ -107,8 +107,14 @@ class BusReader:
                 self._errors["busy"] += 1
 
     def _seems_hung(self) -> bool:
-        is_bridge = self.settings.port.startswith(BRIDGE)
-        return monotonic() - self._heard_s > (REOPEN_SILENT_BRIDGE_S if is_bridge else REOPEN_SILENT_PORT_S)
+        patience_s = REOPEN_SILENT_PORT_S
+        if self.settings.port.startswith(BRIDGE):
+            # One that was working is reopened before its packs go stale; a search needs longer.
+            was_working = self._replies > self._replies_at_open
+            patience_s = (
+                max(SILENT_AFTER_S, 3 * self._source.turn_s) if was_working else REOPEN_SILENT_BRIDGE_S
+            )
+        return monotonic() - self._heard_s > patience_s
 
     async def _listen(self, line: Line) -> None:
         """Use what others ask for, and return only when the line is free for us."""

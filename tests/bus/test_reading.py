@@ -146,6 +146,13 @@ def test_the_opening_queries_are_a_write_to_no_make():
             assert not any(others) and not writes & {int(query.request[7:9], 16) for query in vital}
 
 
+def test_a_bridge_that_hangs_is_reopened_before_its_packs_go_stale(monkeypatch, read):
+    port = VirtualPort.wired(monkeypatch, "seplos-v2", range(4))
+    bus = read(port, path="socket://127.0.0.1:1").run(20)
+    port.hung = True
+    assert 5 < bus.run(30).longest_wait_s(3) < 9
+
+
 def test_a_pace_master_that_stops_answering_for_all_is_asked_pack_by_pack(monkeypatch, read):
     port = VirtualPort.wired(monkeypatch, "pace", range(1, 7))
     bus, answer = read(port).run(20), port.device.hear

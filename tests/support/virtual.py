@@ -45,7 +45,7 @@ class VirtualPort:
         self._unread, self._paused = b"", False
 
         async def open_line(line, port, baud):
-            line._transport, self._line = self, line
+            line._transport, self._line, self.hung = self, line, False
             self.wire.gateway_baud = self.baud if port.startswith("socket://") else baud
             self._pump()
 
@@ -76,7 +76,8 @@ class VirtualPort:
 
     def write(self, data):
         self.sent.append((self.loop.time(), data))
-        self.wire.send(data, self.loop.time())
+        if not self.hung:  # until it is opened again
+            self.wire.send(data, self.loop.time())
         self._pump()
 
     def pause_reading(self):
@@ -105,10 +106,10 @@ class VirtualPort:
 class Reading:
     """A BusReader at work on a VirtualPort. `heard[address]` holds the time and reading of each reply."""
 
-    def __init__(self, port, protocol=None, baud=None, controller=None, **settings):
+    def __init__(self, port, protocol=None, baud=None, controller=None, path="/dev/virtual", **settings):
         self.controller = controller
         self.port, self.heard, self.first_round_s = port, defaultdict(list), None
-        bus = BusSettings(port="/dev/virtual", **settings)
+        bus = BusSettings(port=path, **settings)
         driver = driver_class(protocol or port.protocol)(Wiring(baud or port.baud, bus.mode))
         self.reader = BusReader(bus, "bus", driver, self._take, self._round_ended)
         self._started_s = port.loop.time()
