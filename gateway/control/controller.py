@@ -188,6 +188,8 @@ class Controller:
             if managed
             else lowest([policy.charge_v, *tops])
         )
+        if self._charge_v.value < policy.discharge_v.value:  # an inverter would dump the battery, or fault
+            self._charge_v = self._charge_v._replace(value=policy.discharge_v.value)
         return Limits(
             charge_a=currents[CHARGE],
             discharge_a=currents[DISCHARGE],

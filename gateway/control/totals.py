@@ -33,20 +33,21 @@ def totals(packs: Sequence[Pack], soc_pct: float, *, whole: bool) -> Totals:
     """`whole` says that no pack is missing; only then can a protection be the whole stack's."""
     highest, lowest = _extreme(packs, Watch.HIGHEST_CELL_MV, 1), _extreme(packs, Watch.LOWEST_CELL_MV, -1)
     assert highest and lowest, "a pack is online only once its cells have been read"
-    # A pack that has cut itself off no longer shows the voltage at the inverter.
-    connected = [p for p in packs if not (p.is_open(Direction.CHARGE) or p.is_open(Direction.DISCHARGE))]
+    # A pack with the wrong cell count, or one that has cut itself off, does not show the voltage at the inverter.
+    alike = [pack for pack in packs if pack.cell_count == pack.policy.profile.cells] or packs
+    connected = [p for p in alike if not (p.is_open(Direction.CHARGE) or p.is_open(Direction.DISCHARGE))]
     warnings: set[Alarm] = set()
     for pack in packs:
         warnings.update(pack.reading.warnings or (), pack.reading.protections or ())
     protections = frozenset.intersection(*(pack.protections for pack in packs)) if whole else frozenset()
     cycles = _mean(pack.reading.cycles for pack in packs)
     return Totals(
-        voltage_v=_mean(pack.reading.voltage_v for pack in connected or packs) or 0.0,
+        voltage_v=_mean(pack.reading.voltage_v for pack in connected or alike) or 0.0,
         current_a=sum(pack.reading.current_a or 0.0 for pack in packs),
         soc_pct=soc_pct,
         capacity_ah=sum(pack.full_ah for pack in packs),
         pack_count=sum(pack.units for pack in packs),
-        cells_per_pack=packs[0].cell_count,
+        cells_per_pack=alike[0].cell_count,
         highest_cell_mv=highest,
         lowest_cell_mv=lowest,
         soh_pct=_mean(_health_pct(pack) for pack in packs),

@@ -268,3 +268,11 @@ def test_remote_controls_hold_during_the_off_grid_grace():
     assert bench.currents(11) == (0, 20)
     bench.controller.remote.command("discharge_enabled", "OFF")
     assert bench.currents(1) == (0, 0)
+
+
+@pytest.mark.parametrize(("others", "lowest_v"), [(0, 48), (1, 53)])
+def test_a_pack_with_a_wild_cell_count_leaves_the_charge_voltage_plausible(others, lowest_v):
+    bench = Bench(1 + others, charging={"mode": "managed"})
+    bench.set(0, cell_voltages_mv=(4135,))
+    assert bench.currents() == (0, 0)
+    assert bench.run().limits.charge_v.value >= lowest_v
