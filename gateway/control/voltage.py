@@ -11,6 +11,7 @@ from gateway.model import Limit, Reason, Totals
 STEP_V = 0.1  # as fine as inverters can be told
 CLEAR_OF_BATTERY_V = 0.2
 FLOWING_A = 0.3
+NOISE_PER_PACK_A = 0.1  # the stack's current is a sum of readings, and so of their errors
 DESCENT_STEP_S = 180.0
 SLOWEST_INVERTER_S, QUICK_INVERTER_S = 20.0, 6.0  # from a reading to seeing its effect
 OVER_BY = 0.02
@@ -69,7 +70,8 @@ class Governor:
         """`oldest_s` is when the oldest part of the stack's current was read."""
         recent_a = self._recent_a(charge_a, now_s)
         leak_a = LEAK_BELOW_C * stack.capacity_ah
-        slack_a = max(FLOWING_A, OVER_BY * charge_a, leak_a * (now_s < self._wary_until_s))
+        noise_a = max(FLOWING_A, NOISE_PER_PACK_A * stack.pack_count)
+        slack_a = max(noise_a, OVER_BY * charge_a, leak_a * (now_s < self._wary_until_s))
         # Until every pack has been read again, the sum may hold the current of one that has dropped out.
         is_over = stack.current_a > recent_a + slack_a
         self._over_since_s = min(self._over_since_s, now_s) if is_over else inf

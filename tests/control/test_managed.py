@@ -332,6 +332,13 @@ def test_an_inverter_that_exceeds_its_current_limit_is_held_by_voltage_but_a_slo
     assert bench.run().limits.charge_v.value >= 52.8
 
 
+def test_the_summed_errors_of_many_packs_are_no_overcurrent():
+    bench = Bench(16, charging={"mode": "managed"})
+    for address in bench.packs:
+        bench.set(address, current_a=0.08, cell_temperatures_c=(-1.0,))
+    assert bench.run(60).limits.charge_v.value == 55.2
+
+
 def test_a_leak_that_reads_as_no_current_is_seen_in_the_cell():
     bench = managed()
     for cell_mv, is_below_battery in ((3560, False), (3565, False), (3571, True)):

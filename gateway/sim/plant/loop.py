@@ -124,7 +124,12 @@ class ClosedLoop:
         voltage_bites = order.charge_v != before.charge_v and min(order.charge_v, before.charge_v) < (
             plant.bus_v + 0.05 - plant.kind.offset_v
         )
-        if abs(will_a - was_a) > JOLT_C * plant.capacity_ah or (voltage_bites and plant.kind.obeys_charge_v):
+        starts = will_a > 2 * was_a + 0.5 > 0
+        if (
+            starts
+            or abs(will_a - was_a) > JOLT_C * plant.capacity_ah
+            or (voltage_bites and plant.kind.obeys_charge_v)
+        ):
             self._fine_until_s = max(self._fine_until_s, at_s + plant.kind.delay_s)
 
     def _next_step_s(self) -> float:
@@ -145,8 +150,10 @@ class ClosedLoop:
         plant = self.plant
         while plant.now_s < until_s - 1e-6:
             from_s, from_a = plant.now_s, plant.current_a
+            switches = [pack.bounds_a for pack in plant.packs]
             plant.advance(until_s)
             jolted = abs(plant.current_a - from_a) > JOLT_C * plant.capacity_ah
+            jolted |= switches != [pack.bounds_a for pack in plant.packs]
             pending = any(pack.protections.pending_s and pack.awake for pack in plant.packs)
             if self.observer(plant.now_s - from_s) or jolted or pending:
                 self._fine_until_s = max(self._fine_until_s, plant.now_s + FINE_S)
