@@ -33,7 +33,7 @@ def totals(packs: Sequence[Pack], soc_pct: float, *, whole: bool) -> Totals:
     """`whole` says that no pack is missing; only then can a protection be the whole stack's."""
     highest, lowest = _extreme(packs, Watch.HIGHEST_CELL_MV, 1), _extreme(packs, Watch.LOWEST_CELL_MV, -1)
     assert highest and lowest, "a pack is online only once its cells have been read"
-    # A pack with the wrong cell count, or one that has cut itself off, does not show the voltage at the inverter.
+    # A pack that has the wrong cell count, or has cut itself off, does not show the inverter's voltage.
     alike = [pack for pack in packs if pack.cell_count == pack.policy.profile.cells] or packs
     connected = [p for p in alike if not (p.is_open(Direction.CHARGE) or p.is_open(Direction.DISCHARGE))]
     warnings: set[Alarm] = set()

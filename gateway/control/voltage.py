@@ -16,9 +16,8 @@ DESCENT_STEP_S = 180.0
 SLOWEST_INVERTER_S, QUICK_INVERTER_S = 20.0, 6.0  # from a reading to seeing its effect
 OVER_BY = 0.02
 LEAK_BELOW_C = 0.02
-LOWEST_CELL_V_PER_C = (
-    0.06  # a low guess at a cell's resistance, so that a correction falls short of a discharge
-)
+# A low guess at a cell's resistance, so that a correction falls short of a discharge.
+LOWEST_CELL_V_PER_C = 0.06
 DEEPEST_V = 0.6  # below the battery: enough for an inverter that runs 0.4 V high
 TRY_HIGHER_AFTER_S, TRY_HIGHER_C_S = (20.0, 600.0), 0.6
 WARY_FOR_S = 600.0
