@@ -38,7 +38,7 @@ Scheduler._visit_focus = lambda *_: []
 main()
 """
 PROFILES = {"seplos-v2": "seplos-polo", "pylontech": "pylontech-us2000c", "pace": "superpack-100"}
-SETTLE_S = 40  # identities and parameters are read meanwhile, once
+SETTLE_S = 50  # identities and parameters are read meanwhile, once
 NEAR_MV, OVER_MV = 3400, 3610
 
 
@@ -82,35 +82,41 @@ class Stack:
 
         device.hear = noting
 
-    def charge_limits(self, since_s):
-        frames = (frame for frame in list(self.rig.can.frames) if frame.id == 0x351 and frame.at_s > since_s)
+    def charge_limits(self, since_s, recent=60):
+        frames = (
+            frame
+            for frame in list(self.rig.can.frames)[-recent:]
+            if frame.id == 0x351 and frame.at_s > since_s
+        )
         return [(frame.at_s, struct.unpack("<2xh4x", frame.data)[0]) for frame in frames]
 
     def react(self, address, changed, chance):
         """Seconds until CAN shows the cut: from the change, and from the last byte of the reply that told."""
-        full = max(limit for _, limit in self.charge_limits(0))
-        self.rig.can.frames.clear()
-        wait_for(lambda: any(limit >= full for _, limit in self.charge_limits(0)))
+        # One open MOSFET shows only against the full limit; a stop shows as soon as the last has lifted.
+        level = self.full_limit if changed.charge_enabled is False else 1
+        wait_for(lambda: self.charge_limits(0)[-1][1] >= level)
         time.sleep(chance.uniform(0, 2.5))
         before, changed_s = self.packs[address], time.monotonic()
         self.packs[address] = changed
-        cut_s = wait_for(
-            lambda: [at_s for at_s, limit in self.charge_limits(changed_s) if limit < 0.97 * full]
-        )[0]
+        cut_s = wait_for(lambda: [at_s for at_s, limit in self.charge_limits(changed_s) if limit < level])[0]
         self.packs[address] = before
         ends_s = (at_s + len(reply) * 10 / self.port.baud for at_s, _, reply in reversed(self.replies))
         return cut_s - changed_s, cut_s - next(end_s for end_s in ends_s if end_s < cut_s + 0.001)
 
     def reactions(self, trials):
-        """For any pack, alternately a cell and a MOSFET; then for the pack that is nearest a limit."""
+        """For any pack, a MOSFET and then a cell; then for the pack that is nearest a limit."""
         chance, near = random.Random(1), self.addresses[5]
         self.packs[near] = self.pack(near, NEAR_MV)
         time.sleep(SETTLE_S)
-        self.settled_s = time.monotonic()
+        self.settled_s, self.full_limit = self.charge_limits(0)[-1]
         anywhere = []
         for trial in range(trials):
             address = chance.choice([address for address in self.addresses if address != near])
-            changed = self.pack(address, charge_enabled=False) if trial % 2 else self.pack(address, OVER_MV)
+            changed = (
+                self.pack(address, charge_enabled=False)
+                if trial < trials / 2
+                else self.pack(address, OVER_MV)
+            )
             anywhere.append(self.react(address, changed, chance))
         return anywhere, [self.react(near, self.pack(near, OVER_MV), chance) for _ in range(trials)]
 
@@ -218,7 +224,7 @@ def cost(_trials):
 
         def browse():
             while not done.wait(0.5):
-                for route in ("/", "/api/state", "/api/events", "/api/history", "/metrics"):
+                for route in ("/", "/api/state", "/api/events", "/api/history/day", "/metrics"):
                     urllib.request.urlopen(f"http://{web}{route}", timeout=10).read()
 
         browser = threading.Thread(target=browse)
@@ -231,7 +237,7 @@ def cost(_trials):
         assert browser.is_alive()
         done.set()
         browser.join()
-        times_s = [at_s for at_s, _ in stack.charge_limits(frozen_s)]
+        times_s = [at_s for at_s, _ in stack.charge_limits(frozen_s, recent=0)]
         longest_s = max(later - earlier for earlier, later in pairwise(times_s))
         show("longest gap between bursts, page open and broker frozen", f"{longest_s:.3f} s", "1.05 s")
         stopped_s = time.monotonic()

@@ -13,7 +13,7 @@ T = TypeVar("T")
 PAUSE_WITHIN_REPLY_S = 0.5
 LONGEST_REPLY_BYTES = 4113
 LONGEST_WAIT_FOR_SILENCE_S = 1.0
-WAKE_EARLY_S = 0.003
+EARLIER_S, MOST_LATER_S = 0.0001, 0.003  # steps in the search for when a reply ends
 MAX_TIMED_REQUESTS = 512
 
 
@@ -56,7 +56,7 @@ class Asker:
         await self.idle(0)
         self._unechoed.append(request)
         started_s, usual_s = monotonic(), self._usual_s.pop(request, 0.0)
-        self._line.send(request, deaf_for_s=min(usual_s - WAKE_EARLY_S, timeout_s / 2))
+        self._line.send(request, deaf_for_s=min(usual_s, timeout_s / 2))
         try:
             answer = await self._reply(request, timeout_s, decode)
         except FrameError as error:
@@ -66,12 +66,17 @@ class Asker:
             self.errors["silence"] += 1
             raise
         self._unechoed.clear()  # from now on, the same request can only be somebody else's
-        # One slow reply must not make us sleep through the end of the next.
-        wire_s = (len(request) + len(answer.frame)) * self._line.byte_s
-        longest_s = max(wire_s, usual_s + WAKE_EARLY_S)
         if len(self._usual_s) < MAX_TIMED_REQUESTS:
-            self._usual_s[request] = min(self._line.last_byte_s - started_s, longest_s)
+            self._usual_s[request] = self._next_usual_s(usual_s, started_s, len(request) + len(answer.frame))
         return answer
+
+    def _next_usual_s(self, usual_s: float, started_s: float, size: int) -> float:
+        """When to wake next time so as to find the whole reply, and only just."""
+        line = self._line
+        took_s = line.last_byte_s - started_s
+        if line.pieces > 1:  # one slow reply must not make us sleep through the end of the next
+            return min(took_s, max(size * line.byte_s, usual_s + MOST_LATER_S))
+        return min(took_s, usual_s) - EARLIER_S if usual_s else 0.0
 
     async def _reply(
         self, request: bytes, timeout_s: float, decode: Callable[[bytes, bytes], T]

@@ -48,6 +48,7 @@ class Line(asyncio.Protocol):
         self.splitter = splitter
         #: The newest bytes since `clear`, for telling silence from noise.
         self.raw = bytearray()
+        self.pieces = 0  # in which they came
         self.last_byte_s = monotonic()  # for all we know
         self._frames: deque[bytes] = deque(maxlen=MAX_WAITING_FRAMES)
         self._waiter: asyncio.Future[None] | None = None
@@ -56,6 +57,7 @@ class Line(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self.last_byte_s = monotonic()
         self.raw += data
+        self.pieces += 1
         del self.raw[:-MAX_RAW_BYTES]
         if frames := self.splitter.feed(data):
             self._frames.extend(frames)
@@ -71,17 +73,27 @@ class Line(asyncio.Protocol):
 
     def clear(self) -> None:
         self.raw.clear()
+        self.pieces = 0
 
     def send(self, frame: bytes, *, deaf_for_s: float = 0.0) -> None:
         """A reply comes in many small pieces; leaving them with the kernel saves a wake-up for each."""
-        if self._transport.get_write_buffer_size():
-            raise LineError("the port takes no more bytes")
         self.clear()
         self.splitter.clear()
-        self._transport.write(frame)
+        if not self._write(frame):
+            raise LineError("the port takes no more bytes")
         if deaf_for_s > 0:
             self._transport.pause_reading()
             asyncio.get_running_loop().call_later(deaf_for_s, self._transport.resume_reading)
+
+    def _write(self, frame: bytes) -> bool:
+        device = self._transport.get_extra_info("serial")
+        if device is None:
+            self._transport.write(frame)
+            return not self._transport.get_write_buffer_size()
+        try:  # pyserial-asyncio would take another turn of the loop for this
+            return os.write(device.fileno(), frame) == len(frame)
+        except OSError:
+            return False
 
     async def frame(self, until_s: float) -> bytes | None:
         """The next frame, or None at the deadline."""
