@@ -41,6 +41,7 @@ class Asker:
     async def idle(self, until_s: float) -> None:
         """Wait until then, and on until the line has been silent for the gap."""
         give_up_s = max(until_s, monotonic()) + self._gap_s + LONGEST_WAIT_FOR_SILENCE_S
+        await self._line.doze(max(until_s, self._line.last_byte_s + self._gap_s))
         while True:
             frame = await self._line.frame(max(until_s, self._line.last_byte_s + self._gap_s))
             now_s = monotonic()
@@ -56,9 +57,10 @@ class Asker:
         await self.idle(0)
         self._unechoed.append(request)
         started_s, usual_s = monotonic(), self._usual_s.pop(request, 0.0)
-        self._line.send(request, deaf_for_s=min(usual_s, timeout_s / 2))
+        self._line.send(request)
+        await self._line.doze(started_s + min(usual_s, timeout_s / 2))
         try:
-            answer = await self._reply(request, timeout_s, decode)
+            answer = await self._reply(request, started_s, timeout_s, decode)
         except FrameError as error:
             self.errors[error.kind] += 1
             raise
@@ -79,10 +81,10 @@ class Asker:
         return min(took_s, usual_s) - EARLIER_S if usual_s else 0.0
 
     async def _reply(
-        self, request: bytes, timeout_s: float, decode: Callable[[bytes, bytes], T]
+        self, request: bytes, started_s: float, timeout_s: float, decode: Callable[[bytes, bytes], T]
     ) -> Answer[T]:
         line = self._line
-        sent_s = monotonic() + len(request) * line.byte_s
+        sent_s = started_s + len(request) * line.byte_s
         deadline_s = sent_s + timeout_s
         give_up_s = deadline_s + LONGEST_REPLY_BYTES * line.byte_s
         failure: FrameError | None = None

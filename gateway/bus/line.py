@@ -42,6 +42,7 @@ class Line(asyncio.Protocol):
     """Splits bytes as they arrive, and wakes its one reader only for a whole frame."""
 
     _transport: asyncio.Transport
+    _descriptor: int
 
     def __init__(self, baud: int, splitter: Splitter) -> None:
         self.byte_s = BITS_PER_BYTE / baud
@@ -75,29 +76,38 @@ class Line(asyncio.Protocol):
         self.raw.clear()
         self.pieces = 0
 
-    def send(self, frame: bytes, *, deaf_for_s: float = 0.0) -> None:
-        """A reply comes in many small pieces; leaving them with the kernel saves a wake-up for each."""
+    def send(self, frame: bytes) -> None:
         self.clear()
         self.splitter.clear()
-        if not self._write(frame):
-            raise LineError("the port takes no more bytes")
-        if deaf_for_s > 0:
-            self._transport.pause_reading()
-            asyncio.get_running_loop().call_later(deaf_for_s, self._transport.resume_reading)
+        if self._transport.is_closing() or not self._write(frame):
+            raise LineError(self._gone or "the adapter or bridge has gone, or takes no more bytes")
 
     def _write(self, frame: bytes) -> bool:
-        device = self._transport.get_extra_info("serial")
-        if device is None:
-            self._transport.write(frame)
-            return not self._transport.get_write_buffer_size()
-        try:  # pyserial-asyncio would take another turn of the loop for this
-            return os.write(device.fileno(), frame) == len(frame)
+        try:  # the transport would buffer it, and take another turn of the loop
+            return os.write(self._descriptor, frame) == len(frame)
         except OSError:
             return False
+
+    def _read(self) -> bytes:
+        try:
+            return os.read(self._descriptor, MAX_RAW_BYTES)
+        except OSError:
+            return b""  # nothing yet; or a fault, which the transport reports once it reads again
+
+    async def doze(self, until_s: float) -> None:
+        """Leave whatever comes with the kernel until then, and take it in one piece.
+
+        Adapters deliver a reply in many small pieces, and waking is most of what this daemon costs.
+        """
+        self._transport.pause_reading()
+        await asyncio.sleep(until_s - monotonic())
+        if self._gone is None and not self._transport.is_closing() and (data := self._read()):
+            self.data_received(data)
 
     async def frame(self, until_s: float) -> bytes | None:
         """The next frame, or None at the deadline."""
         if not self._frames and not self._gone and (wait_s := until_s - monotonic()) > 0:
+            self._transport.resume_reading()
             loop = asyncio.get_running_loop()
             self._waiter = loop.create_future()
             timer = loop.call_later(wait_s, self._wake)
@@ -117,10 +127,11 @@ class Line(asyncio.Protocol):
             address = urlsplit(port)
             connecting = loop.create_connection(lambda: self, address.hostname or "", address.port or 0)
             self._transport, _ = await asyncio.wait_for(connecting, CONNECT_TIMEOUT_S)
+            self._descriptor = self._transport.get_extra_info("socket").fileno()
         else:
             device = await asyncio.to_thread(serial.Serial, port, baud, exclusive=True)
             transport, _ = await serial_asyncio.connection_for_serial(loop, lambda: self, device)
-            self._transport = cast(asyncio.Transport, transport)
+            self._transport, self._descriptor = cast(asyncio.Transport, transport), device.fileno()
             await asyncio.sleep(0)  # the transport registers its reader one turn later
 
     def close(self) -> None:

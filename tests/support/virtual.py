@@ -45,7 +45,8 @@ class VirtualPort:
         self._unread, self._paused = b"", False
 
         async def open_line(line, port, baud):
-            line._transport, self._line, self.hung = self, line, False
+            line._transport, line._read, line._write = self, self._read, self._write
+            self._line, self.hung, self._paused = line, False, False
             self.wire.gateway_baud = self.baud if port.startswith("socket://") else baud
             self._pump()
 
@@ -74,21 +75,24 @@ class VirtualPort:
         if self.wire.due_s < math.inf:
             self._timer = self.loop.call_at(self.wire.due_s, self._pump)
 
-    def write(self, data):
+    def _read(self):
+        self._pump()
+        data, self._unread = self._unread, b""
+        return data
+
+    def _write(self, data):
         self.sent.append((self.loop.time(), data))
         if not self.hung:  # until it is opened again
             self.wire.send(data, self.loop.time())
         self._pump()
+        return True
 
     def pause_reading(self):
         self._paused = True
 
     def resume_reading(self):
         self._paused = False
-        self._pump()
-
-    def get_write_buffer_size(self):
-        return 0
+        self.loop.call_soon(self._pump)
 
     def get_extra_info(self, _name):
         return None
