@@ -130,7 +130,8 @@ class Service:
                 due_s = (now_s if is_cut or now_s - due_s > PERIOD_S else due_s) + PERIOD_S
                 if self._inverter:
                     self._inverter.send(snapshot, is_cut=is_cut)
-                    await asyncio.sleep(0.002)  # its thread goes first
+                if is_cut:
+                    await asyncio.sleep(0.002)  # the inverter's thread goes first
                 systemd.notify("WATCHDOG=1")
                 self._show(snapshot)
                 self._tend(now_s)

@@ -8,6 +8,7 @@ details, and chores: identities, parameters, and looking for packs that are not 
 from collections import deque
 from collections.abc import Iterable, Iterator
 from math import inf
+from operator import attrgetter
 from typing import Literal, NamedTuple
 
 from gateway.bus.target import MISSES_TO_BE_ABSENT, Target
@@ -136,7 +137,7 @@ class Scheduler:
         return not self._present and self._group is not None and self._group.misses >= MISSES_TO_BE_ABSENT
 
     def _take_stock(self, now_s: float) -> None:
-        self._next_s["stock"] = now_s + 1
+        self._next_s["stock"] = now_s + max(1.0, self._round_s)
         asked = [target for target in self._targets.values() if not self._is_covered(target)]
         self._present = [target for target in asked if target.present]
         if self._present:
@@ -196,7 +197,7 @@ class Scheduler:
         return self._now_s - self._started_s < PATIENT_START_S
 
     def _choose(self, now_s: float) -> list[Turn]:
-        oldest = min(self._present, key=lambda target: target.visited_s, default=None)
+        oldest = min(self._present, key=attrgetter("visited_s"), default=None)
         # On a bad line, retries of lesser queries could crowd out the round itself.
         is_late = oldest and now_s - oldest.visited_s > max(1.0, LATE_AFTER_ROUNDS * self._round_s)
         turns = self._visit_focus(now_s) or self._search(now_s)
@@ -208,8 +209,8 @@ class Scheduler:
 
     def _visit_focus(self, now_s: float) -> list[Turn]:
         """If one more turn for somebody else would keep it waiting too long."""
-        focus = next((target for target in self._present if target.address == self.focus), None)
-        if focus is None or len(self._present) < FOCUS_FROM_PACKS:
+        focus = None if self.focus is None else self._targets.get(self.focus)
+        if focus is None or focus not in self._present or len(self._present) < FOCUS_FROM_PACKS:
             return []
         ahead_s = self._round_s / len(self._present)
         if self._rotation and now_s >= self._next_s["detail"]:
@@ -234,6 +235,8 @@ class Scheduler:
 
     def _search(self, now_s: float) -> list[Turn]:
         """A pack that has just missed is tried again soon; long-absent ones share a small budget."""
+        if len(self._present) == len(self._targets):
+            return []
         may_search = now_s >= self._next_s["search"] or not self._present
         overdue = {
             target: (now_s - target.visited_s) / self._search_every_s(target)

@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import sys
@@ -40,7 +41,9 @@ def run(config_path: Path, log_format: "LogFormat", log_level: str) -> None:
     flush_log = logs.configure(log_format, log_level)
     status = 0
     try:
-        asyncio.new_event_loop().run_until_complete(Service(config).run())
+        service = Service(config)
+        gc.freeze()  # what has been loaded stays, so no collection need walk it again
+        asyncio.new_event_loop().run_until_complete(service.run())
     except* PortInUseError as errors:
         logs.log.error(str(errors.exceptions[0]))
         status = SetupError.exit_code

@@ -1,6 +1,8 @@
 """Seplos V2 (EMU1101 boards): YD/T 1363.3 with version 20."""
 
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Set
+from functools import lru_cache
+from typing import Any
 
 from gateway.model import Alarm, Reading, Thresholds
 from gateway.packs import seplos_v2_stack as stack
@@ -86,15 +88,15 @@ def _telemetry(address: int, info: Cursor) -> Reading:
     )
 
 
-def _with_status(reading: Reading, events: Sequence[int], switches: int) -> Reading:
-    flags = alarms(EVENTS, events)
-    return reading._replace(
-        **flags,
-        discharge_enabled=bit(switches, 0),
-        charge_enabled=bit(switches, 1),
-        limiter_on=bit(switches, 2),
-        heater_on=bit(switches, 3),
-    )
+@lru_cache(maxsize=64)  # a stack sends the same few all day
+def _flags(events: tuple[int, ...], switches: int) -> dict[str, Any]:
+    return {
+        **alarms(EVENTS, events),
+        "discharge_enabled": bit(switches, 0),
+        "charge_enabled": bit(switches, 1),
+        "limiter_on": bit(switches, 2),
+        "heater_on": bit(switches, 3),
+    }
 
 
 def _status(address: int, info: Cursor) -> Reading:
@@ -105,15 +107,15 @@ def _status(address: int, info: Cursor) -> Reading:
     flags = info.counted("B", range(14, 65))
     info.end()
     broken_wire = 1 if flags[10] or flags[11] else 0  # counts as lost voltage sensing
-    balancing = Reading(address, balancing_cells=numbered_bits(flags[7] | flags[8] << 8))
-    return _with_status(balancing, (flags[0] | broken_wire, *flags[1:6], flags[13]), flags[6])
+    events, balancing = (flags[0] | broken_wire, *flags[1:6], flags[13]), flags[7] | flags[8] << 8
+    return Reading(address, balancing_cells=numbered_bits(balancing), **_flags(events, flags[6]))
 
 
 def _summary(address: int, info: Cursor) -> Reading:
     highest, lowest, hottest, coldest, current, voltage, remaining, full, soc = info.unpack("2x4Hh4H2x")
     *events, switches, event_8 = info.unpack("7BxBx")
     info.end()
-    values = Reading(
+    return Reading(
         address,
         cell_max_mv=highest,
         cell_min_mv=lowest,
@@ -124,8 +126,8 @@ def _summary(address: int, info: Cursor) -> Reading:
         remaining_ah=remaining / 100,
         full_ah=full / 100,
         soc_pct=soc / 10,
+        **_flags((*events, event_8), switches),
     )
-    return _with_status(values, (*events, event_8), switches)
 
 
 def _parameters(address: int, info: Cursor) -> Reading:

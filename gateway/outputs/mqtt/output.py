@@ -18,7 +18,7 @@ from gateway.outputs.mqtt.publisher import Message, Publisher
 from gateway.outputs.mqtt.settings import MqttSettings
 from gateway.outputs.output import Output
 
-LOOK_EVERY_S = 0.25  # waking the thread instead would hand it the GIL in the middle of the control loop's turn
+LOOK_EVERY_S = 0.5  # waking the thread instead would hand it the GIL in the middle of the control loop's turn
 RETRY_S = (1.0, 1.0, 2.0, 4.0, 8.0)  # the last is kept up
 RETAINED_WITHIN_S = 0.3  # the broker's time to say what a former run left behind
 STEADY_AFTER_S = 30.0
