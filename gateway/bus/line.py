@@ -27,6 +27,7 @@ _ADVICE = {
     errno.EACCES: "permission denied; add this user to the group 'dialout'",
     errno.EAGAIN: "it is in use, perhaps by another packgate; stop that program first",
     errno.EBUSY: "it is in use by another program; stop that program first",
+    errno.ECONNREFUSED: "the connection was refused; check the bridge's address and port",
 }
 
 

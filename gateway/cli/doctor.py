@@ -26,7 +26,7 @@ BUS_TIME_S, AFTER_FIRST_ROUND_S = 25.0, 3.0
 @click.command()
 @config_option
 def doctor(config_path: Path) -> None:
-    """Try every port, the inverter link, the broker and the permissions.
+    """Try every port, the inverter link and the broker.
 
     Stop the gateway first, and run this as the user that it runs as. Nothing is sent to the inverter.
     """
