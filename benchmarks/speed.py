@@ -40,6 +40,7 @@ main()
 PROFILES = {"seplos-v2": "seplos-polo", "pylontech": "pylontech-us2000c", "pace": "superpack-100"}
 SETTLE_S = 50  # identities and parameters are read meanwhile, once
 NEAR_MV, OVER_MV = 3400, 3610
+REST_MV = {16: 3300, 15: 3330}  # by cell count: further from either stop than NEAR_MV is
 
 
 def show(what, value, target=""):
@@ -69,8 +70,9 @@ class Stack:
         self.process = rig.run(**command)
         self.first_frame_s = wait_for(lambda: rig.can.frames)[0].at_s - started_s
 
-    def pack(self, address, odd_mv=3300, **values):
-        return healthy(address, cell_voltages_mv=cells(odd_mv, self.cells), **values)
+    def pack(self, address, odd_mv=None, **values):
+        rest_mv = REST_MV[self.cells]
+        return healthy(address, cell_voltages_mv=cells(odd_mv or rest_mv, self.cells, rest_mv), **values)
 
     def _note_replies(self):
         device, hear = self.port.device, self.port.device.hear
