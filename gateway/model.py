@@ -117,7 +117,7 @@ class Exchange(NamedTuple):
     at_s: float
     source: Source
     protocol: str
-    request: bytes | None
+    request: bytes  # for a reply that came unasked, the one that it implies
     reply: bytes
     readings: tuple[tuple[str, Reading], ...]  # by pack id
 

@@ -7,11 +7,11 @@ from typing import Generic, NamedTuple, TypeVar
 from gateway.bus.clock import monotonic
 from gateway.bus.line import Line
 from gateway.packs.driver import Driver, FrameError, RefusalError
+from gateway.packs.ydt1363 import MAX_FRAME_CHARS
 
 T = TypeVar("T")
 
 PAUSE_WITHIN_REPLY_S = 0.5
-LONGEST_REPLY_BYTES = 4113
 LONGEST_WAIT_FOR_SILENCE_S = 1.0
 EARLIER_S, MOST_LATER_S = 0.0001, 0.003  # steps in the search for when a reply ends
 MAX_TIMED_REQUESTS = 512
@@ -86,7 +86,7 @@ class Asker:
         line = self._line
         sent_s = started_s + len(request) * line.byte_s
         deadline_s = sent_s + timeout_s
-        give_up_s = deadline_s + LONGEST_REPLY_BYTES * line.byte_s
+        give_up_s = deadline_s + MAX_FRAME_CHARS * line.byte_s
         failure: FrameError | None = None
         framed_s = 0.0
         while True:

@@ -215,7 +215,7 @@ class BusReader:
             symptom = _SYMPTOMS.get(kind, f"the replies are not {self._driver.name} ({error})")
             self._report("no_replies", f"{symptom}; {self._driver.silence_advice}. `packgate scan` can help")
 
-    def _hand_over(self, request: bytes | None, reply: bytes, readings: Sequence[Reading]) -> bool:
+    def _hand_over(self, request: bytes, reply: bytes, readings: Sequence[Reading]) -> bool:
         self._heard_s = monotonic()
         self._replies += 1
         named = tuple((self.settings.pack_id(reading.address), reading) for reading in readings)

@@ -92,7 +92,7 @@ class Driver(ABC):
     #: Something about the wiring that the replies have shown, for the installer.
     remark: str | None = None
     #: The request that the last overheard reply answered.
-    overheard_request: bytes | None = None
+    overheard_request = b""
     _awaiting: bytes | None = None
 
     def __init__(self, wiring: Wiring | None = None) -> None:
@@ -128,8 +128,10 @@ class Driver(ABC):
             except FrameError:
                 if not implied:
                     raise
+        if not implied:
+            return []
         self.overheard_request = implied
-        return self.decode(implied, frame) if implied else []
+        return self.decode(implied, frame)
 
     def _implied_request(self, reply: bytes) -> bytes | None:
         """For a reply that can be understood without having heard its request."""

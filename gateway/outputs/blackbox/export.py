@@ -71,7 +71,7 @@ class StoredExchange(_Part):
     overheard: bool
     round_s: Seconds
     turn_s: Seconds
-    request: str | None
+    request: str
     response: str
     readings: list[dict[str, Any]]
 

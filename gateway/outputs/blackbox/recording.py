@@ -67,7 +67,7 @@ def _exchange_document(exchange: Exchange) -> Document:
         "overheard": source.overheard,
         "round_s": round(source.round_s, 2),
         "turn_s": round(source.turn_s, 2),
-        "request": to_text(exchange.request) if exchange.request else None,
+        "request": to_text(exchange.request),
         "response": to_text(exchange.reply),
         "readings": [{"pack": pack_id, **known_values(reading)} for pack_id, reading in exchange.readings],
     }

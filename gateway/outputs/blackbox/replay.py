@@ -112,11 +112,7 @@ class _Replay:
         bus, driver = self._buses[exchange.bus], self._drivers[exchange.bus]
         where = f"{exchange.at_s:+.1f} s, {exchange.bus}"
         try:
-            reply = driver.from_text(exchange.response)
-            if exchange.request is None:
-                readings = driver.overhear(reply)
-            else:
-                readings = driver.decode(driver.from_text(exchange.request), reply)
+            readings = driver.decode(driver.from_text(exchange.request), driver.from_text(exchange.response))
         except FrameError as error:
             self._misread.append(f"{where}: rejected ({error})")
             return False

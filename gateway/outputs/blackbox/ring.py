@@ -59,9 +59,8 @@ class Ring:
     def _retire(self) -> None:
         exchange = self._exchanges.popleft()
         self._readings -= len(exchange.readings) or 1
-        # The length tells apart the overheard replies that come without a request.
-        asked = exchange.request or len(exchange.reply)
-        kind = (exchange.source.bus, asked, exchange.readings[0][0] if exchange.readings else None)
+        first_id = exchange.readings[0][0] if exchange.readings else None
+        kind = (exchange.source.bus, exchange.request, first_id)
         if kind in self._earlier or len(self._earlier) < MAX_KINDS_OF_REPLY:
             self._earlier[kind] = exchange
 
