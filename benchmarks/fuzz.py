@@ -6,6 +6,7 @@
 A target fails if it raises anything but its own error. Inputs that do are saved in the current folder.
 """
 
+import gzip
 import json
 import struct
 import sys
@@ -176,7 +177,7 @@ def black_box_export():
         with suppress(export.ExportError):
             replay.replay(export.load(FOLDER / "export.json"))
 
-    samples = [json.loads(path.read_text()) for path in ROOT.glob("tests/replays/*.json")]
+    samples = [json.loads(gzip.decompress(path.read_bytes())) for path in ROOT.glob("tests/replays/*.gz")]
     short = (
         {key: value[:4] if isinstance(value, list) else value for key, value in each.items()}
         for each in samples
@@ -197,6 +198,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] not in ([name] for name in TARGETS):
         sys.exit(f"{__doc__}\nThe targets are: {', '.join(TARGETS)}")
     fuzz_one, seeds = TARGETS[sys.argv[1]]()
+    assert seeds, "without samples, the fuzzer would never get past the first check"
     (FOLDER / "corpus").mkdir()
     for number, seed in enumerate(seeds):
         (FOLDER / "corpus" / str(number)).write_bytes(seed)
