@@ -21,12 +21,12 @@ with atheris.instrument_imports(include=["gateway"]):
     from gateway import config
     from gateway.control.controller import Controller
     from gateway.control.remote import BUTTONS, CAPS, SOC_BOUNDS_PCT, SWITCHES
-    from gateway.inverter import dialects
-    from gateway.inverter.can_adapter import Slcan
-    from gateway.inverter.hearing import Hearing
-    from gateway.inverter.pylontech_rs485 import Battery
-    from gateway.inverter.report import plain_report
-    from gateway.inverter.rs485_listener import Listener
+    from gateway.inverter.content import dialects
+    from gateway.inverter.content.pylontech_rs485 import Battery
+    from gateway.inverter.content.values import plain_report
+    from gateway.inverter.line_signs import LineSigns
+    from gateway.inverter.over_can.adapters import Slcan
+    from gateway.inverter.over_rs485.listener import Listener
     from gateway.inverter.settings import InverterSettings
     from gateway.model import Source
     from gateway.outputs.blackbox import export, replay
@@ -151,7 +151,7 @@ def inverter_rs485():
     battery, report = Battery(settings, POLICY.profile), plain_report(Bench(2).run())
 
     def target(data):
-        listener = Listener(settings, Hearing(settings.dialect))
+        listener = Listener(settings, LineSigns(settings.dialect))
         for now_s, raw in enumerate((data, Frame(*data[:3].ljust(3), data[3:2000]).encode())):
             if (request := listener.hear(raw, 9.0 * now_s)) and (reply := battery.answer(request, report)):
                 assert parse(reply).code == 0
@@ -160,7 +160,7 @@ def inverter_rs485():
 
 
 def slcan():
-    port, hearing = Pty(), Hearing("luxpower")
+    port, hearing = Pty(), LineSigns("luxpower")
     adapter = Slcan(InverterSettings(interface="slcan", channel=port.path))
 
     def target(data):

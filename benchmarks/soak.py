@@ -19,8 +19,8 @@ from pathlib import Path
 
 from gateway.control.controller import Controller
 from gateway.control.memory import Memory
-from gateway.inverter import dialects
-from gateway.inverter.reporter import Reporter
+from gateway.inverter.content import dialects
+from gateway.inverter.content.make_rules import Reporter
 from gateway.inverter.settings import InverterSettings
 from gateway.model import Snapshot
 from gateway.outputs.documents import pack_document, stack_document

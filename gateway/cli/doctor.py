@@ -17,7 +17,7 @@ from gateway.cli._common import config_option, load_config
 from gateway.config import Config
 from gateway.control.controller import Controller
 from gateway.model import Exchange
-from gateway.outputs.listening import ListenSettings
+from gateway.outputs.listen_address import ListenSettings
 
 Findings = Iterator[tuple[bool, str]]  # all is well?, and in what words
 BUS_TIME_S, AFTER_FIRST_ROUND_S = 25.0, 3.0

@@ -1,1 +1,1 @@
-"""Telling the inverter: one encoder for each dialect, and the links that carry them."""
+"""Telling the inverter: what is said, and the two kinds of line that carry it."""

@@ -8,9 +8,9 @@ from contextlib import closing
 from time import monotonic, sleep
 from typing import Any
 
-from gateway.inverter.device import trouble
-from gateway.inverter.hearing import BATTERY_IDS, Hearing
-from gateway.inverter.rs485_listener import Listener, open_port
+from gateway.inverter.line_signs import BATTERY_IDS, LineSigns
+from gateway.inverter.over_rs485.listener import Listener, open_port
+from gateway.inverter.serial_faults import trouble
 from gateway.inverter.settings import InverterSettings
 
 Finding = tuple[bool, str]
@@ -36,9 +36,9 @@ def diagnose(settings: InverterSettings, listen_s: float = LISTEN_S) -> Iterator
 
 
 def _can(settings: InverterSettings, listen_s: float) -> Iterator[Finding]:
-    from gateway.inverter.can_adapter import BITRATE, open_adapter
+    from gateway.inverter.over_can.adapters import BITRATE, open_adapter
 
-    name, hearing = settings.channel, Hearing(settings.dialect)
+    name, signs = settings.channel, LineSigns(settings.dialect)
     if settings.interface == "socketcan" and (link := _describe(name)):
         yield from _interface(name, link, BITRATE)
         if "UP" not in link["flags"]:
@@ -49,16 +49,16 @@ def _can(settings: InverterSettings, listen_s: float) -> Iterator[Finding]:
         for now_s in _moments(listen_s):
             for message in adapter.received():
                 if message.is_rx or message.arbitration_id not in BATTERY_IDS:
-                    hearing.can_frame(message.arbitration_id, bytes(message.data), now_s, is_local=False)
+                    signs.can_frame(message.arbitration_id, bytes(message.data), now_s, is_local=False)
                 else:
                     has_local_sender = True
     if has_local_sender:
         yield True, f"a program on this computer, such as a running packgate, is sending limits on {name}"
-    if hearing.lasts("inverter", monotonic()):
+    if signs.lasts("inverter", monotonic()):
         yield True, "the inverter is heard"
     else:
         yield True, "the inverter is not heard, which is no fault yet: many speak only once a battery does"
-    yield from ((False, notice.text) for notice in hearing.notices(monotonic()))
+    yield from ((False, notice.text) for notice in signs.notices(monotonic()))
 
 
 def _describe(name: str) -> dict[str, Any] | None:
@@ -90,8 +90,8 @@ def _interface(name: str, link: dict[str, Any], bitrate: int) -> Iterator[Findin
 
 
 def _rs485(settings: InverterSettings, listen_s: float) -> Iterator[Finding]:
-    hearing = Hearing(settings.dialect)
-    listener = Listener(settings, hearing)
+    signs = LineSigns(settings.dialect)
+    listener = Listener(settings, signs)
     with open_port(settings) as port:
         yield True, f"{settings.where} can be opened"
         for now_s in _moments(listen_s):
@@ -103,14 +103,14 @@ def _rs485(settings: InverterSettings, listen_s: float) -> Iterator[Finding]:
     )
     if asked:
         yield True, f"the inverter asks {asked}"
-    if not hearing.lasts("bytes", now_s):
+    if not signs.lasts("bytes", now_s):
         yield (
             False,
             "the inverter asks nothing; set its battery type to PYL, and check the cable and its pins",
         )
-    elif not hearing.lasts("asked", now_s):
-        hearing.note(listener.mistake(now_s), now_s)
-    yield from ((False, notice.text) for notice in hearing.notices(now_s))
+    elif not signs.lasts("asked", now_s):
+        signs.note(listener.mistake(now_s), now_s)
+    yield from ((False, notice.text) for notice in signs.notices(now_s))
 
 
 def _moments(duration_s: float) -> Iterator[float]:

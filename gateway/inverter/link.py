@@ -3,8 +3,8 @@
 from typing import Protocol
 
 from gateway.control.profile import Profile
-from gateway.inverter.report import Report
-from gateway.inverter.reporter import Reporter
+from gateway.inverter.content.make_rules import Reporter
+from gateway.inverter.content.values import Report
 from gateway.inverter.settings import InverterSettings
 from gateway.model import InverterHealth, Snapshot
 
@@ -48,9 +48,9 @@ class InverterLink:
 
 def _carrier(settings: InverterSettings, profile: Profile) -> Carrier:
     if dialect := settings.make.frames:
-        from gateway.inverter.can_sender import CanSender
+        from gateway.inverter.over_can.sender import CanSender
 
         return CanSender(settings, dialect)
-    from gateway.inverter.rs485_responder import Rs485Responder
+    from gateway.inverter.over_rs485.responder import Rs485Responder
 
     return Rs485Responder(settings, profile)

@@ -8,8 +8,8 @@ from pydantic import Field, field_validator, model_validator
 
 from gateway.bus.settings import check_port
 from gateway.control.settings import Policy
-from gateway.inverter import dialects
-from gateway.inverter.makes import MAKES, Escalation, Make
+from gateway.inverter.content import dialects
+from gateway.inverter.content.makes import MAKES, Escalation, Make
 from gateway.section import Section, one_of
 
 _CAN_KEYS = {"interface", "channel", "options"}

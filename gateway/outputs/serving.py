@@ -13,7 +13,7 @@ from typing import TypeVar, cast
 
 from gateway.logs import log
 from gateway.model import Event, Notice, Snapshot
-from gateway.outputs.listening import ListenSettings
+from gateway.outputs.listen_address import ListenSettings
 from gateway.outputs.output import Output
 
 MAX_CLIENTS = 64

@@ -6,8 +6,8 @@ from importlib.resources import files
 import cantools
 
 from gateway.control.profile import built_in
-from gateway.inverter.makes import MAKES
-from gateway.inverter.report import plain_report
+from gateway.inverter.content.makes import MAKES
+from gateway.inverter.content.values import plain_report
 from gateway.inverter.settings import InverterSettings
 from gateway.model import Alarm, Extreme, Limit, Limits, PackState, Reading, Reason, Snapshot, Totals
 

@@ -9,7 +9,8 @@ import can
 import pytest
 import serial
 
-from gateway.inverter import can_sender, hearing
+from gateway.inverter import line_signs
+from gateway.inverter.over_can import sender as can_sender
 from gateway.model import Snapshot
 from gateway.sim.can_port import CanPort
 from tests.inverter.stacks import snapshot
@@ -143,7 +144,7 @@ def test_what_is_heard_is_published_until_it_stops(
     kernel.hear(*frame)
     offer_until(sender, lambda: sender.health.heard or codes(sender))
     assert (wait_for(lambda: codes(sender) == notices), sender.health.heard) == (True, is_heard)
-    monkeypatch.setattr(hearing, "HEARD_FOR_S", 0.0)
+    monkeypatch.setattr(line_signs, "HEARD_FOR_S", 0.0)
     assert sender.health[2:] == (False, ())
 
 

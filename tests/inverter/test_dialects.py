@@ -3,7 +3,7 @@ from hypothesis import example, given
 from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 
-from gateway.inverter.report import plain_report
+from gateway.inverter.content.values import plain_report
 from tests.inverter.stacks import DESCRIBED, USUAL, burst, database, decoded, lost, raised, settings, snapshot
 from tests.support.recordings import FOLDER, cases
 

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import pytest
 
-from gateway.inverter.makes import MAKES
-from gateway.inverter.report import Flag
-from gateway.inverter.reporter import Reporter
+from gateway.inverter.content.make_rules import Reporter
+from gateway.inverter.content.makes import MAKES
+from gateway.inverter.content.values import Flag
 from gateway.model import Alarm, Snapshot
 from tests.inverter.stacks import CAN_MAKES, PROFILE, decoded, lost, raised, settings, snapshot
 from tests.support.bench import Bench, cells

@@ -6,9 +6,10 @@ import pylontech
 import pytest
 from structlog.testing import capture_logs
 
-from gateway.inverter import rs485_listener, rs485_responder
-from gateway.inverter.pylontech_rs485 import Battery
-from gateway.inverter.report import plain_report
+from gateway.inverter.content.pylontech_rs485 import Battery
+from gateway.inverter.content.values import plain_report
+from gateway.inverter.over_rs485 import listener as rs485_listener
+from gateway.inverter.over_rs485 import responder as rs485_responder
 from gateway.model import Reading, Snapshot
 from gateway.packs.ydt1363 import Frame, parse
 from gateway.sim.healthy import healthy

@@ -1,6 +1,6 @@
 """The [modbus] settings."""
 
-from gateway.outputs.listening import ListenSettings
+from gateway.outputs.listen_address import ListenSettings
 
 
 class ModbusSettings(ListenSettings):

@@ -2,8 +2,8 @@
 
 from typing import Literal, NamedTuple
 
-from gateway.inverter import dialects
-from gateway.inverter.dialects import Dialect
+from gateway.inverter.content import dialects
+from gateway.inverter.content.dialects import Dialect
 
 Escalation = Literal["none", "alarm", "silence", "alarm-then-silence"]
 

@@ -6,8 +6,8 @@ from math import inf
 
 import serial
 
-from gateway.inverter.hearing import Hearing
-from gateway.inverter.pylontech_rs485 import is_asked
+from gateway.inverter.content.pylontech_rs485 import is_asked
+from gateway.inverter.line_signs import LineSigns
 from gateway.inverter.settings import InverterSettings
 from gateway.packs.driver import FrameError
 from gateway.packs.ydt1363 import RETURN_CODES, AsciiSplitter, Frame, parse
@@ -23,10 +23,10 @@ def open_port(settings: InverterSettings) -> serial.Serial:
 
 
 class Listener:
-    """Picks the requests out of the line's bytes, and tells a `Hearing` what else is there."""
+    """Picks the requests out of the line's bytes, and tells a `LineSigns` what else is there."""
 
-    def __init__(self, settings: InverterSettings, hearing: Hearing) -> None:
-        self._settings, self._hearing = settings, hearing
+    def __init__(self, settings: InverterSettings, signs: LineSigns) -> None:
+        self._settings, self._signs = settings, signs
         self._splitter = AsciiSplitter()
         self._last_byte = b""
         self._astray_since_s = inf
@@ -46,27 +46,27 @@ class Listener:
                     if kind in self.requests or len(self.requests) < MAX_KINDS_COUNTED:
                         self.requests[kind] += 1
                 elif raw != self.own_reply:  # some adapters hear themselves
-                    self._hearing.note("other_battery", now_s)
+                    self._signs.note("other_battery", now_s)
         if request:
-            self._hearing.note("inverter", now_s)
+            self._signs.note("inverter", now_s)
         if _MODBUS_READ in self._last_byte + data:
-            self._hearing.note("modbus", now_s)
+            self._signs.note("modbus", now_s)
         self._last_byte = data[-1:]
         self._judge(request, now_s)
         return request
 
     def _judge(self, request: Frame | None, now_s: float) -> None:
-        hearing = self._hearing
+        signs = self._signs
         if request and is_asked(self._settings, request):
-            hearing.note("asked", now_s)
-        if hearing.lasts("asked", now_s) or not hearing.lasts("bytes", now_s):
+            signs.note("asked", now_s)
+        if signs.lasts("asked", now_s) or not signs.lasts("bytes", now_s):
             self._astray_since_s = now_s
-        hearing.note("bytes", now_s)
+        signs.note("bytes", now_s)
         if now_s - self._astray_since_s >= SEARCH_S:
-            hearing.note(self.mistake(now_s), now_s)
+            signs.note(self.mistake(now_s), now_s)
 
     def mistake(self, now_s: float) -> str:
         """Why bytes come, yet no request for us."""
-        if self._hearing.lasts("inverter", now_s):
+        if self._signs.lasts("inverter", now_s):
             return "inverter_address"
-        return "inverter_speaks_modbus" if self._hearing.lasts("modbus", now_s) else "inverter_garbled"
+        return "inverter_speaks_modbus" if self._signs.lasts("modbus", now_s) else "inverter_garbled"

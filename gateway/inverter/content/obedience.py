@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from math import inf
 
-from gateway.inverter.report import Report, down
+from gateway.inverter.content.values import Report, down
 from gateway.model import Direction, Notice
 
 SETTLING_S = 15.0  # an SMA takes 10 s to follow a step

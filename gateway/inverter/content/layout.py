@@ -4,7 +4,7 @@ import struct
 from collections.abc import Callable, Collection, Iterable, Mapping
 from operator import attrgetter
 
-from gateway.inverter.report import Report
+from gateway.inverter.content.values import Report
 
 Field = Callable[[Report], bytes]
 Layout = tuple[Field | bytes, ...]

@@ -23,7 +23,7 @@ _NOTICES = {
 }
 
 
-class Hearing:
+class LineSigns:
     """Each sign lasts until it has not been seen for a while."""
 
     def __init__(self, dialect: str) -> None:

@@ -3,9 +3,9 @@
 from functools import partial
 
 from gateway.control.profile import Profile, Watch
-from gateway.inverter.dialects import FAULT, OVERLOAD, VERSION
-from gateway.inverter.layout import Field, Layout, Masks, bits, encode, number, saturated
-from gateway.inverter.report import NEUTRAL_C, Flag, Report, Spot, Trouble, down, up
+from gateway.inverter.content.dialects import FAULT, OVERLOAD, VERSION
+from gateway.inverter.content.layout import Field, Layout, Masks, bits, encode, number, saturated
+from gateway.inverter.content.values import NEUTRAL_C, Flag, Report, Spot, Trouble, down, up
 from gateway.inverter.settings import InverterSettings
 from gateway.model import Alarm
 from gateway.packs.ydt1363 import Frame

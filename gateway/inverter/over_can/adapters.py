@@ -14,7 +14,7 @@ from typing import Any
 import can
 from can.interfaces.slcan import slcanBus
 
-from gateway.inverter.device import error_number, identity, write_at_once
+from gateway.inverter.serial_faults import error_number, identity, write_at_once
 from gateway.inverter.settings import InverterSettings
 
 BITRATE = 500_000

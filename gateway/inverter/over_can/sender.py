@@ -6,11 +6,11 @@ from math import inf
 from time import monotonic
 from typing import NamedTuple
 
-from gateway.inverter.can_adapter import Adapter, open_adapter
-from gateway.inverter.device import trouble
-from gateway.inverter.dialects import Dialect
-from gateway.inverter.hearing import Hearing
-from gateway.inverter.report import Report
+from gateway.inverter.content.dialects import Dialect
+from gateway.inverter.content.values import Report
+from gateway.inverter.line_signs import LineSigns
+from gateway.inverter.over_can.adapters import Adapter, open_adapter
+from gateway.inverter.serial_faults import trouble
 from gateway.inverter.settings import InverterSettings
 from gateway.model import InverterHealth, Notice
 
@@ -36,7 +36,7 @@ class _Offer(NamedTuple):
 class CanSender:
     def __init__(self, settings: InverterSettings, dialect: Dialect) -> None:
         self._settings, self._dialect = settings, dialect
-        self._hearing = Hearing(settings.dialect)
+        self._signs = LineSigns(settings.dialect)
         self._adapter: Adapter | None = None
         self._offered = threading.Condition()
         self._offer: _Offer | None = None
@@ -70,8 +70,8 @@ class CanSender:
         return InverterHealth(
             self._settings.dialect,
             link_up=self._adapter is not None and not problem,
-            heard=self._hearing.lasts("inverter", now_s),
-            notices=(*filter(None, [problem]), *self._hearing.notices(now_s)),
+            heard=self._signs.lasts("inverter", now_s),
+            notices=(*filter(None, [problem]), *self._signs.notices(now_s)),
         )
 
     def _run(self) -> None:
@@ -171,7 +171,7 @@ class CanSender:
     def _listen(self, adapter: Adapter) -> None:
         now_s = monotonic()
         for message in adapter.received():
-            self._hearing.can_frame(
+            self._signs.can_frame(
                 message.arbitration_id, bytes(message.data), now_s, is_local=not message.is_rx
             )
             if self._settings.interface != "socketcan":

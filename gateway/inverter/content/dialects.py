@@ -1,11 +1,11 @@
-"""The CAN dialects, as tables of frames. The files in dbc/ describe the same frames for other tools."""
+"""The CAN dialects, as tables of frames. The files in ../dbc/ describe the same frames for other tools."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from gateway import __version__
-from gateway.inverter.layout import Field, Layout, Masks, bits, encode, number, text
-from gateway.inverter.report import NEUTRAL_C, Flag, Report, Trouble, down, up
+from gateway.inverter.content.layout import Field, Layout, Masks, bits, encode, number, text
+from gateway.inverter.content.values import NEUTRAL_C, Flag, Report, Trouble, down, up
 from gateway.model import Alarm
 
 VERSION = bytes(int(part) for part in __version__.split(".")[:2])  # major byte first

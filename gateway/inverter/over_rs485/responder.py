@@ -9,11 +9,11 @@ import serial
 
 from gateway.bus.settings import BRIDGE
 from gateway.control.profile import Profile
-from gateway.inverter.device import identity, trouble, write_at_once
-from gateway.inverter.hearing import Hearing
-from gateway.inverter.pylontech_rs485 import LIMIT_COMMANDS, WRITE_COMMANDS, Battery, is_asked
-from gateway.inverter.report import Report
-from gateway.inverter.rs485_listener import Listener, open_port
+from gateway.inverter.content.pylontech_rs485 import LIMIT_COMMANDS, WRITE_COMMANDS, Battery, is_asked
+from gateway.inverter.content.values import Report
+from gateway.inverter.line_signs import LineSigns
+from gateway.inverter.over_rs485.listener import Listener, open_port
+from gateway.inverter.serial_faults import identity, trouble, write_at_once
 from gateway.inverter.settings import InverterSettings
 from gateway.logs import log
 from gateway.model import InverterHealth, Notice
@@ -29,8 +29,8 @@ BRIDGE_SILENCE_S = 30.0  # a bridge that has restarted does not say so
 class Rs485Responder:
     def __init__(self, settings: InverterSettings, profile: Profile) -> None:
         self._settings = settings
-        self._battery, self._hearing = Battery(settings, profile), Hearing(settings.dialect)
-        self._listener = Listener(settings, self._hearing)
+        self._battery, self._signs = Battery(settings, profile), LineSigns(settings.dialect)
+        self._listener = Listener(settings, self._signs)
         self._offer: tuple[Report | None, float] = (None, -inf)
         self._limits_of_s = -inf  # the offer whose limits were last served
         self._closing = threading.Event()
@@ -57,8 +57,8 @@ class Rs485Responder:
         return InverterHealth(
             self._settings.dialect,
             link_up=self._is_open and not problem,
-            heard=self._hearing.lasts("inverter", now_s),
-            notices=(*filter(None, [problem]), *self._hearing.notices(now_s)),
+            heard=self._signs.lasts("inverter", now_s),
+            notices=(*filter(None, [problem]), *self._signs.notices(now_s)),
         )
 
     def _run(self) -> None:
@@ -91,7 +91,7 @@ class Rs485Responder:
 
     def _is_done(self, now_s: float) -> bool:
         report, offered_s = self._offer
-        is_owed = report and self._limits_of_s != offered_s and self._hearing.lasts("asked", now_s)
+        is_owed = report and self._limits_of_s != offered_s and self._signs.lasts("asked", now_s)
         return self._closing.is_set() and not (is_owed and now_s < self._close_by_s)
 
     def _answer(self, port: serial.Serial, request: Frame, latest_s: float) -> None:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from math import inf
 
 from gateway.control.profile import Profile
-from gateway.inverter import dialects
-from gateway.inverter.report import Report, down, plain_report, up
+from gateway.inverter.content import dialects
+from gateway.inverter.content.obedience import ExcessWatch, LeakStop
+from gateway.inverter.content.values import Report, down, plain_report, up
 from gateway.inverter.settings import InverterSettings
-from gateway.inverter.watch import ExcessWatch, LeakStop
 from gateway.model import Alarm, Notice, Snapshot
 
 CLEAR_OF_BATTERY_V = 0.2  # with less, a Deye discharges into the grid

@@ -1,0 +1,1 @@
+"""What the inverter is told, from a snapshot to bytes. No I/O and no clock."""

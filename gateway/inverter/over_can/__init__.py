@@ -1,0 +1,1 @@
+"""Telling the inverter over CAN, each second."""

@@ -1,0 +1,1 @@
+"""Answering an inverter that asks over RS485."""
