@@ -11,7 +11,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import Field, ValidationError, field_validator
 
 from gateway import toml_file
-from gateway.bus.settings import BRIDGE, BusSettings
+from gateway.bus.settings import BusSettings
 from gateway.control.profile import Profile, extended
 from gateway.control.settings import ChargingSettings, FailsafeSettings, Policy, StackSettings
 from gateway.inverter.settings import InverterSettings
@@ -21,6 +21,7 @@ from gateway.outputs.mqtt.settings import MqttSettings
 from gateway.outputs.web.settings import WebSettings
 from gateway.packs import PROTOCOLS, driver_class
 from gateway.packs.driver import Driver, Wiring
+from gateway.port import BRIDGE
 from gateway.section import ConfigError, Section, one_of
 
 S = TypeVar("S", bound=Section)

@@ -7,13 +7,14 @@ from typing import Literal
 
 from gateway.bus.clock import monotonic
 from gateway.bus.exchange import Asker, BusyLineError
-from gateway.bus.line import Line, LineError, PortInUseError, open_line
+from gateway.bus.line import Line, open_line
 from gateway.bus.listening import LISTEN_S, Overheard, foreign_traffic
 from gateway.bus.scheduler import Outcome, Scheduler, Turn
-from gateway.bus.settings import BRIDGE, BusSettings
+from gateway.bus.settings import BusSettings
 from gateway.logs import log
 from gateway.model import BusHealth, Exchange, Notice, Reading, Source
 from gateway.packs.driver import Driver, FrameError, RefusalError
+from gateway.port import Port, PortError, PortInUseError
 
 REOPEN_AFTER_S = 1.0
 MASTER_GONE_AFTER_S = 6.0
@@ -41,6 +42,7 @@ class BusReader:
     ) -> None:
         self.settings = settings
         self.label = label
+        self._port = Port(settings.port, settings.rs485_rts)
         self._driver = driver
         self._deliver = deliver
         self._round_ended = round_ended
@@ -78,10 +80,10 @@ class BusReader:
         """Raises PortInUseError if the port is taken at the start; survives everything else on the line."""
         while True:
             try:
-                async with open_line(self.settings.port, self._driver.baud, self._driver.splitter()) as line:
+                async with open_line(self._port, self._driver.baud, self._driver.splitter()) as line:
                     self.tried_to_open.set()
                     await self._read(line)
-            except LineError as error:
+            except PortError as error:
                 if isinstance(error, PortInUseError) and not self.tried_to_open.is_set():
                     raise PortInUseError(f"cannot open {self.settings.port}: {error}") from None
                 self.tried_to_open.set()
@@ -108,7 +110,7 @@ class BusReader:
 
     def _seems_hung(self) -> bool:
         patience_s = REOPEN_SILENT_PORT_S
-        if self.settings.port.startswith(BRIDGE):
+        if self._port.is_bridge:
             # One that was working is reopened before its packs go stale; a search needs longer.
             was_working = self._replies > self._replies_at_open
             patience_s = (
@@ -135,7 +137,7 @@ class BusReader:
             if not overheard.any_pack:
                 self._settle(valid=False)
             if self._seems_hung():
-                raise LineError("nothing of use was heard for a long time, so it is being reopened")
+                raise PortError("nothing of use was heard for a long time, so it is being reopened")
 
     def _overhear(self, frame: bytes, overheard: Overheard) -> None:
         try:

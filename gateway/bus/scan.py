@@ -9,11 +9,11 @@ from gateway.bus.clock import monotonic
 from gateway.bus.exchange import Asker, BusyLineError
 from gateway.bus.line import Line, open_line
 from gateway.bus.listening import LISTEN_S, LONGEST_ROUND_S, Overheard, foreign_traffic
-from gateway.bus.settings import BRIDGE
 from gateway.model import Reading
 from gateway.packs import PROTOCOLS, driver_class
 from gateway.packs.driver import Driver, FrameError, Query, Wiring
 from gateway.packs.ydt1363 import AsciiSplitter
+from gateway.port import Port
 
 BAUD_RATES = (19200, 9600, 115200)
 QUICK_TIMEOUT_S, PATIENT_TIMEOUT_S = 0.24, 0.5
@@ -58,15 +58,15 @@ def _measured(packs: dict[int, Reading]) -> dict[int, Reading]:
 class Scan:
     """Until a reply has confirmed the make, only each plan's opening query is sent: a read to every make."""
 
-    def __init__(self, port: str, progress: Callable[[str], None]) -> None:
+    def __init__(self, port: Port, progress: Callable[[str], None]) -> None:
         self._port = port
         self._progress = progress
-        self._is_bridge = port.startswith(BRIDGE)  # its baud rate is set in the bridge, not by us
+        self._is_bridge = port.is_bridge
         self._errors: Counter[str] = Counter()
         self._oddity = ""
 
     async def run(self) -> Finding:
-        """Raises NothingFoundError, or LineError."""
+        """Raises NothingFoundError, or PortError."""
         with suppress(BusyLineError):
             return await self._listen() or await self._search()
         if finding := await self._listen():

@@ -2,27 +2,13 @@
 
 import re
 from typing import Annotated, get_args
-from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator
 
 from gateway.packs import PROTOCOLS
 from gateway.packs.driver import Mode
+from gateway.port import RtsLevel, check_port
 from gateway.section import Section, one_of
-
-BRIDGE = "socket://"
-
-
-def check_port(port: str) -> str:
-    """A device path or a well-formed bridge address; otherwise ValueError."""
-    port = port.strip()
-    if port.startswith(BRIDGE):
-        address = urlsplit(port)
-        if not address.hostname or not address.port:
-            raise ValueError('write a bridge as "socket://host:port"')
-    elif not port or "://" in port or not port.isprintable():
-        raise ValueError('write a device such as "/dev/ttyUSB0", or a bridge as "socket://host:port"')
-    return port
 
 
 class BusSettings(Section):
@@ -35,6 +21,7 @@ class BusSettings(Section):
     gap_ms: Annotated[float, Field(ge=0, le=5000)] | None = None
     timeout_ms: Annotated[float, Field(ge=50, le=5000)] | None = None
     current_scale: Annotated[float, Field(gt=0, le=10)] = 1.0
+    rs485_rts: RtsLevel | None = None
 
     _port = field_validator("port")(check_port)
 

@@ -10,7 +10,6 @@ import click
 
 from gateway import logs
 from gateway.bus.clock import monotonic
-from gateway.bus.line import PortInUseError
 from gateway.bus.reader import BusReader
 from gateway.bus.settings import BusSettings
 from gateway.cli._common import config_option, load_config
@@ -18,6 +17,7 @@ from gateway.config import Config
 from gateway.control.controller import Controller
 from gateway.model import Exchange
 from gateway.outputs.listen_address import ListenSettings
+from gateway.port import PortInUseError
 
 Findings = Iterator[tuple[bool, str]]  # all is well?, and in what words
 BUS_TIME_S, AFTER_FIRST_ROUND_S = 25.0, 3.0

@@ -8,10 +8,11 @@ import click
 
 from gateway.bus.exchange import BusyLineError
 from gateway.bus.history import Download, HistoryError
-from gateway.bus.line import LineError, open_line
+from gateway.bus.line import open_line
 from gateway.bus.settings import BusSettings
 from gateway.cli._common import SetupError, config_option, load_config
 from gateway.packs.driver import Driver, Record
+from gateway.port import Port, PortError
 
 VALUES = (
     *("voltage_v", "current_a", "soc_pct", "remaining_ah", "full_ah", "cycles"),
@@ -40,7 +41,7 @@ def history(config_path: Path, pack_ids: tuple[str, ...], output: TextIO) -> Non
     for bus, driver in buses:
         try:
             packs_read += asyncio.run(_download(bus, driver, pack_ids, writer.writerow))
-        except LineError as error:
+        except PortError as error:
             raise SetupError(f"cannot use {bus.port}: {error}") from None
         except BusyLineError:
             raise click.ClickException(
@@ -56,7 +57,7 @@ async def _download(
     bus: BusSettings, driver: Driver, pack_ids: tuple[str, ...], write: Callable[[list[object]], object]
 ) -> int:
     packs_read = 0
-    async with open_line(bus.port, driver.baud, driver.splitter()) as line:
+    async with open_line(Port(bus.port, bus.rs485_rts), driver.baud, driver.splitter()) as line:
         download = Download(line, driver)
         await download.wait_for_a_free_line()
         for address in bus.addresses or driver.addresses:

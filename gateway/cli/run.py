@@ -34,7 +34,7 @@ def run(config_path: Path, log_format: "LogFormat", log_level: str) -> None:
     import asyncio
 
     from gateway import logs
-    from gateway.bus.line import PortInUseError
+    from gateway.port import PortInUseError
     from gateway.service import Service
 
     config = load_config(config_path)

@@ -5,12 +5,11 @@ from pathlib import Path
 
 import click
 
-from gateway.bus.line import LineError
 from gateway.bus.scan import Finding, NothingFoundError, Scan
-from gateway.bus.settings import check_port
 from gateway.cli._common import SetupError
 from gateway.control.plausibility import implied_cells
 from gateway.model import Reading
+from gateway.port import Port, PortError, check_port
 
 PYLONTECH_MODELS = {  # by how the master's name begins
     "US2KBPL": "pylontech-us2000b-plus",
@@ -45,8 +44,8 @@ def scan(port: str) -> None:
     """
     try:
         port = check_port(port)
-        finding = asyncio.run(Scan(port, lambda text: click.echo(text, err=True)).run())
-    except (ValueError, LineError) as error:
+        finding = asyncio.run(Scan(Port(port), lambda text: click.echo(text, err=True)).run())
+    except (ValueError, PortError) as error:
         raise SetupError(f"cannot use {port}: {error}") from None
     except NothingFoundError as error:
         raise click.ClickException(f"no pack was found on {port}: {error}.") from None

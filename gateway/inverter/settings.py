@@ -6,10 +6,10 @@ from typing import Annotated, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
 
-from gateway.bus.settings import check_port
 from gateway.control.settings import Policy
 from gateway.inverter.content import dialects
 from gateway.inverter.content.makes import MAKES, Escalation, Make
+from gateway.port import check_port
 from gateway.section import Section, one_of
 
 _CAN_KEYS = {"interface", "channel", "options"}

@@ -4,13 +4,14 @@ import asyncio
 import math
 import selectors
 from collections import defaultdict
+from contextlib import asynccontextmanager
 from itertools import pairwise
 
-from gateway.bus.line import Line
 from gateway.bus.reader import BusReader
 from gateway.bus.settings import BusSettings
 from gateway.packs import driver_class
 from gateway.packs.driver import Wiring
+from gateway.port import Port
 from gateway.sim.healthy import healthy
 from gateway.sim.wire import line as simulated
 from gateway.sim.wire.wirings import WIRINGS
@@ -41,16 +42,21 @@ class VirtualPort:
         self.wire = simulated.Line(device, baud, turnaround_s, faults)
         self.loop = VirtualLoop()
         self.sent = []
-        self._line = self._timer = None
-        self._unread, self._paused = b"", False
+        self._readable = self._timer = None
+        self._unread, self._is_open = b"", False
+        for name in ("read", "write", "watch"):
+            monkeypatch.setattr(Port, name, getattr(self, f"_{name}"))
+        monkeypatch.setattr(Port, "opened_off_loop", lambda port, baud: self._opened(port, baud))
 
-        async def open_line(line, port, baud):
-            line._transport, line._read, line._write = self, self._read, self._write
-            self._line, self.hung, self._paused = line, False, False
-            self.wire.gateway_baud = self.baud if port.startswith("socket://") else baud
-            self._pump()
-
-        monkeypatch.setattr(Line, "open", open_line)
+    @asynccontextmanager
+    async def _opened(self, port, baud):
+        self.wire.gateway_baud = self.baud if port.is_bridge else baud
+        self._pump()
+        self._is_open, self.hung = True, False
+        try:
+            yield
+        finally:
+            self._is_open, self._readable = False, None
 
     @classmethod
     def wired(cls, monkeypatch, name, addresses=None, faults=simulated.NO_FAULTS, **values):
@@ -64,19 +70,22 @@ class VirtualPort:
         port.packs, port.protocol = packs, wiring.protocol
         return port
 
-    def _pump(self):
+    def _advance(self):
         if self._timer:
             self._timer.cancel()
         self._unread += self.wire.advance(self.loop.time())
-        if self._line is None or (self._unread and not self._paused):
-            data, self._unread = self._unread, b""
-            if self._line:
-                self._line.data_received(data)
+        if not self._is_open:
+            self._unread = b""
         if self.wire.due_s < math.inf:
             self._timer = self.loop.call_at(self.wire.due_s, self._pump)
 
+    def _pump(self):
+        self._advance()
+        if self._unread and self._readable:
+            self._readable()
+
     def _read(self):
-        self._pump()
+        self._advance()
         data, self._unread = self._unread, b""
         return data
 
@@ -84,24 +93,11 @@ class VirtualPort:
         self.sent.append((self.loop.time(), data))
         if not self.hung:  # until it is opened again
             self.wire.send(data, self.loop.time())
-        self._pump()
-        return True
+        self._advance()
 
-    def pause_reading(self):
-        self._paused = True
-
-    def resume_reading(self):
-        self._paused = False
+    def _watch(self, readable):
+        self._readable = readable
         self.loop.call_soon(self._pump)
-
-    def get_extra_info(self, _name):
-        return None
-
-    def is_closing(self):
-        return self._line is None
-
-    def abort(self):
-        self._line = None
 
     def run(self, coroutine):
         return self.loop.run_until_complete(coroutine)

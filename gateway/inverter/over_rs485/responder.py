@@ -7,7 +7,6 @@ from time import monotonic
 
 import serial
 
-from gateway.bus.settings import BRIDGE
 from gateway.control.profile import Profile
 from gateway.inverter.content.pylontech_rs485 import LIMIT_COMMANDS, WRITE_COMMANDS, Battery, is_asked
 from gateway.inverter.content.values import Report
@@ -18,6 +17,7 @@ from gateway.inverter.settings import InverterSettings
 from gateway.logs import log
 from gateway.model import InverterHealth, Notice
 from gateway.packs.ydt1363 import Frame
+from gateway.port import BRIDGE
 
 MAX_AGE_S = 3.0  # of a report whose limits are still served
 LOOK_EVERY_S = 0.1
