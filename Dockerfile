@@ -7,7 +7,8 @@ COPY pyproject.toml requirements.lock README.md ./
 COPY gateway gateway
 # Wheels only, so that no architecture needs a compiler.
 RUN python3 -m venv /opt/packgate \
-    && /opt/packgate/bin/pip install --no-cache-dir --only-binary :all: --constraint requirements.lock . \
+    && PIP_CONSTRAINT=/source/requirements.lock PIP_BUILD_CONSTRAINT=/source/requirements.lock \
+        /opt/packgate/bin/pip install --no-cache-dir --only-binary :all: . \
     && /opt/packgate/bin/pip uninstall --yes pip
 
 FROM ${BASE}
@@ -19,5 +20,7 @@ ENV PACKGATE_HEALTH_FILE=/dev/shm/packgate-health
 USER 10001:10001
 VOLUME /var/lib/packgate
 HEALTHCHECK --interval=30s --timeout=10s --start-period=60s --retries=2 CMD ["packgate", "health"]
+# Without this, Docker takes any signal that it passes on for a request to stop.
+STOPSIGNAL SIGTERM
 ENTRYPOINT ["packgate"]
 CMD ["run"]

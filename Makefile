@@ -24,6 +24,8 @@ lock:
 $(BIN)/pip:
 	$(PYTHON) scripts/make_venv.py .venv
 
+# The variables, unlike --constraint, also reach what pip installs to build the package. Which does, depends on its age.
 .venv/%.stamp: pyproject.toml requirements.lock | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[$*]'
+	PIP_CONSTRAINT=requirements.lock PIP_BUILD_CONSTRAINT=requirements.lock \
+		$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@

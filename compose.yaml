@@ -1,9 +1,10 @@
 # Put the configuration in packgate.toml beside this file, then: docker compose up --detach --build
+# The image cannot resolve names that end in .local: give the broker and any bridge by their addresses.
 services:
   packgate:
     build: .
     image: packgate
-    restart: unless-stopped
+    restart: always # any `docker kill`, even with HUP, would switch `unless-stopped` off
     init: true
     network_mode: host # CAN interfaces are part of the host's network
     volumes:

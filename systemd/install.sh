@@ -47,8 +47,11 @@ build() {
     new=$(mktemp -d "$PREFIX/releases/$(date +%Y%m%d)-XXXX")
     chmod 755 "$new"
     python3 -m venv --without-pip "$new"
-    python3 -m pip --python "$new/bin/python" install --quiet --disable-pip-version-check --no-cache-dir \
-        --only-binary :all: --constraint "$SOURCE/requirements.lock" "$SOURCE" ||
+    # Unlike --constraint, the variables reach the build's own tools too. They cannot hold a path with a space.
+    install -m 644 -t "$new" "$SOURCE/requirements.lock"
+    PIP_CONSTRAINT=$new/requirements.lock PIP_BUILD_CONSTRAINT=$new/requirements.lock \
+        python3 -m pip --python "$new/bin/python" install --quiet --disable-pip-version-check --no-cache-dir \
+        --only-binary :all: "$SOURCE" ||
         stop 1 "pip failed. Check the network, the clock and the free space."
     install -D -m 644 -t "$new/systemd" "$SOURCE"/systemd/packgate*
     install -m 755 -t "$new/systemd" "$SOURCE"/systemd/{can-up,name-adapter}.sh
@@ -72,8 +75,12 @@ point_at() {
 # Only once: what the owner disables later stays disabled.
 enable_units() {
     systemctl --quiet enable packgate.service
-    if [[ -n $(ip link show dev can0 up 2>/dev/null) ]]; then
+    local can0
+    can0=$(ip -details link show dev can0 up 2>/dev/null) || true
+    if [[ -n $can0 ]]; then
         echo "can0 is up already, so bringing it up is left to whatever does that now."
+        [[ $can0 != *"restart-ms 0"* ]] ||
+            echo "Add \`restart-ms 100\` there if the adapter takes it, or a fault on the cable leaves it bus-off for good."
     else
         systemctl --quiet enable packgate-can@can0.service
         systemctl start --no-block packgate-can@can0.service
@@ -149,7 +156,7 @@ report() {
     elif [[ -e $CONFIG ]]; then
         echo "It was stopped, and still is. To start it: sudo systemctl start packgate"
     else
-        echo "Next, write $CONFIG (\`sudo packgate scan PORT\` prints one), then: sudo systemctl start packgate"
+        echo "Next, plug the adapters in and run: sudo packgate setup"
     fi
 }
 

@@ -1,11 +1,16 @@
 """Quick checks of what is deployed. scripts/prove_systemd.sh and prove_image.sh run the real thing."""
 
 import os
+import re
 import shutil
 import subprocess
+import tomllib
 from pathlib import Path
 
 import pytest
+import yaml
+from hatchling.build import get_requires_for_build_editable
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parents[2]
 SYSTEMD = ROOT / "systemd"
@@ -82,3 +87,58 @@ def test_a_bad_name_or_adapter_is_refused(tmp_path, name, words):
     result = run(SYSTEMD / "name-adapter.sh", tmp_path / "absent", name)
     assert result.returncode == 2
     assert words in result.stderr
+
+
+def owners_read():
+    return [ROOT / "README.md", ROOT / "compose.yaml", *ROOT.glob("docs/*.md"), *ROOT.glob("config/*.toml")]
+
+
+def test_a_container_is_signalled_from_inside_and_always_restarted():
+    """Any `docker kill` marks it as stopped by hand, and `unless-stopped` would then leave it down."""
+    assert yaml.safe_load((ROOT / "compose.yaml").read_text())["services"]["packgate"]["restart"] == "always"
+    assert "\nSTOPSIGNAL SIGTERM\n" in (ROOT / "Dockerfile").read_text()
+    assert not [
+        path.name for path in owners_read() if re.search(r"docker (compose )?kill -", path.read_text())
+    ]
+
+
+def test_no_example_offers_a_name_that_the_image_cannot_resolve():
+    assert not [path.name for path in ROOT.glob("config/*.toml") if '.local"' in path.read_text()]
+
+
+def test_the_pi_5s_pins_are_named_wherever_serial0_is():
+    for path in owners_read():
+        assert "/dev/serial0" not in path.read_text() or "/dev/ttyAMA0" in path.read_text(), path
+
+
+@pytest.mark.parametrize(("restart_ms", "is_warned"), [(0, True), (100, False)])
+def test_the_installer_warns_of_a_can0_that_would_stay_bus_off(tmp_path, restart_ms, is_warned):
+    functions = (SYSTEMD / "install.sh").read_text().removesuffix('main "$@"\n')
+    stand_ins = f'ip() {{ echo "can0: <UP> link/can restart-ms {restart_ms} "; }}; systemctl() {{ :; }}'
+    result = run("bash", "-c", f"{functions}\n{stand_ins}\nenable_units", SYSTEMD / "install.sh")
+    assert "can0 is up already" in result.stdout
+    assert ("restart-ms 100" in result.stdout) == is_warned
+
+
+def project():
+    return tomllib.loads((ROOT / "pyproject.toml").read_text())
+
+
+def test_the_lock_holds_all_that_runs_or_builds_the_package_within_its_bounds():
+    locked = dict(re.findall(r"^([\w-]+)==(\S+)", (ROOT / "requirements.lock").read_text(), re.MULTILINE))
+    building = [*project()["build-system"]["requires"], *get_requires_for_build_editable()]
+    for wanted in map(Requirement, project()["project"]["dependencies"] + building):
+        assert locked[wanted.name] in wanted.specifier
+
+
+def test_a_pymodbus_that_sends_malformed_exceptions_is_out_of_bounds():
+    (pymodbus,) = (Requirement(each) for each in project()["project"]["dependencies"] if "pymodbus" in each)
+    assert "3.16.2" not in pymodbus.specifier
+
+
+@pytest.mark.parametrize("name", ["Makefile", "Dockerfile", "systemd/install.sh"])
+def test_the_lock_reaches_the_build_too(name):
+    """`--constraint` does not. Older pips pass the first variable on; newer ones read only the second."""
+    (command,) = re.findall(r".*pip .*install --.*", (ROOT / name).read_text().replace("\\\n", " "))
+    for variable in ("PIP_CONSTRAINT", "PIP_BUILD_CONSTRAINT"):
+        assert re.search(rf"{variable}=\S*requirements\.lock", command)
