@@ -1,6 +1,5 @@
 """Reads the configuration file, and reports every fault in it at once."""
 
-import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import Field, ValidationError, field_validator
 
 from gateway import toml_file
+from gateway.adapters import same_device
 from gateway.bus.settings import BusSettings
 from gateway.control.profile import Profile, extended
 from gateway.control.settings import ChargingSettings, FailsafeSettings, Policy, StackSettings
@@ -77,16 +77,20 @@ def _driver(bus: BusSettings, profile: Profile) -> Driver:
 
 
 def load(path: Path) -> Config:
+    """Raises ConfigError."""
+    return configured(*toml_file.read(path), folder=path.parent)
+
+
+def configured(document: dict[str, Any], syntax_faults: Sequence[str] = (), *, folder: Path) -> Config:
     """Raises ConfigError. Checks between settings run on whatever is sound, so none waits for another."""
-    document, syntax_faults = toml_file.read(path)
-    settings, faults = toml_file.validated(Settings, document, {"folder": path.parent})
+    settings, faults = toml_file.validated(Settings, document, {"folder": folder})
     unparsed = {key for fault in syntax_faults for key in re.findall(r"^line \d+ \((\w+)\)", fault)}
     faults = [fault for fault in faults if not any(f".{key}: this is missing" in fault for key in unparsed)]
     tables = document.get("bus")
     buses = [_sound_part(BusSettings, table) for table in (tables[:32] if isinstance(tables, list) else ())]
     stack = _sound_part(StackSettings, document.get("stack"))
     inverter = _sound_part(InverterSettings, document.get("inverter"))
-    profile = _profile(stack.profile, path.parent, faults) if stack else None
+    profile = find_profile(stack.profile, folder, faults) if stack else None
     faults += _clashes(buses, inverter)
     if stack and profile:
         charging = _sound_part(ChargingSettings, document.get("charging")) or ChargingSettings()
@@ -114,14 +118,19 @@ def _sound_part(model: type[S], table: object) -> S | None:
     return toml_file.validated(model, {key: value for key, value in table.items() if key not in faulty})[0]
 
 
-def _profile(name: str, folder: Path, faults: list[str]) -> Profile | None:
+def profile_file(name: str, folder: Path) -> Path | None:
+    """None for the name of a built-in profile."""
+    return folder / name if name.lower().endswith(".toml") or "/" in name else None
+
+
+def find_profile(name: str, folder: Path, faults: list[str]) -> Profile | None:
     """A built-in profile, or a file of the user's, relative to the configuration."""
     document: dict[str, Any] = {"extends": name}
     found: list[str] = []
     profile = None
     try:
-        if name.lower().endswith(".toml") or "/" in name:
-            document, found = toml_file.read(folder / name)
+        if file := profile_file(name, folder):
+            document, found = toml_file.read(file)
         profile, invalid = toml_file.validated(Profile, extended(document))
         found += invalid
         if profile:
@@ -143,14 +152,14 @@ def _bus_faults(buses: Sequence[BusSettings | None], profile: Profile) -> Iterat
                 yield f"bus[{number}].current_scale: only PACE packs differ in this; delete it"
 
 
-def _same_port(one: str, other: str) -> bool:
-    return one == other or (not one.startswith(BRIDGE) and os.path.realpath(one) == os.path.realpath(other))
+def same_port(one: str, other: str) -> bool:
+    return one == other or (not one.startswith(BRIDGE) and same_device(one, other))
 
 
 def _clashes(buses: Sequence[BusSettings | None], inverter: InverterSettings | None) -> Iterator[str]:
     numbered = [(number, bus) for number, bus in enumerate(buses, 1) if bus]
     for (first, one), (second, other) in combinations(numbered, 2):
-        if _same_port(one.port, other.port):
+        if same_port(one.port, other.port):
             yield f"bus[{second}].port: bus[{first}] has the same port; give each bus its own"
         if _label(first, one) == _label(second, other):
             yield f"bus[{second}].name: bus[{first}] has the same name; give each bus its own"
@@ -163,5 +172,5 @@ def _clashes(buses: Sequence[BusSettings | None], inverter: InverterSettings | N
     if inverter:
         key, port = "port" if inverter.port else "channel", inverter.where
         for number, bus in numbered:
-            if port.isprintable() and _same_port(bus.port, port):
+            if port.isprintable() and same_port(bus.port, port):
                 yield f"inverter.{key}: bus[{number}] has the same port; the inverter needs one of its own"

@@ -38,6 +38,10 @@ _SYNTAX_FIXES = (
     (r"=\s*(#|$)", "no value; give one, or delete the line"),
     (r"^\s*[\w-]+\s*:", "write key = value, not key: value"),
 )
+_READ_FIXES: dict[type, str] = {
+    FileNotFoundError: "; `packgate setup` writes a configuration, and `packgate scan PORT` prints one",
+    PermissionError: "; run this with sudo",
+}
 _VALUE_FIXES = {
     "missing": "this is missing; add it",
     "finite_number": "nan and inf are no use here; write a number",
@@ -51,16 +55,24 @@ _VALUE_FIXES = {
 
 def read(path: Path) -> tuple[dict[str, Any], list[str]]:
     """The document, without the lines that do not parse, and a fault for each of those."""
+    return parse(*read_text(path))
+
+
+def read_text(path: Path) -> tuple[str, bool]:
+    """With plain line ends, and whether its encoding had to be guessed."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
     except OSError as error:
-        fix = "; `packgate scan PORT` prints one to start from" * isinstance(error, FileNotFoundError)
-        raise ConfigError(f"cannot read {path}: {error.strerror}{fix}") from None
+        raise ConfigError(f"cannot read {path}: {error.strerror}{_READ_FIXES.get(type(error), '')}") from None
     if len(raw) > MAX_BYTES:
         raise ConfigError(f"{path} is over 1 MB, so it is no configuration; check the path")
     text, is_guess = _decoded(raw)
-    lines, faults = re.split(r"\r*\n|\r", text.lstrip("\ufeff").rstrip("\x1a\0")), []
+    return re.sub(r"\r*\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0")), is_guess
+
+
+def parse(text: str, is_guess: bool = False) -> tuple[dict[str, Any], list[str]]:
+    lines, faults = text.split("\n"), []
     while True:
         try:
             document = tomllib.loads("\n".join(lines))

@@ -1,6 +1,6 @@
 """Options and errors that the commands share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -37,4 +37,8 @@ def load_config(path: Path) -> "Config":
     try:
         return load(path)
     except ConfigError as error:
-        raise SetupError(f"{path} cannot be used:" + "".join(f"\n  - {f}" for f in error.faults)) from None
+        raise unusable(path, error.faults) from None
+
+
+def unusable(path: Path, faults: Iterable[str]) -> SetupError:
+    return SetupError(f"{path} cannot be used:" + "".join(f"\n  - {fault}" for fault in faults))

@@ -1,27 +1,47 @@
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
 import click
 
-from gateway.cli._common import config_option, load_config
+from gateway.cli._common import SetupError, config_option, load_config, unusable
 from gateway.config import Config
 from gateway.control.table import latch
 from gateway.model import Direction
+from gateway.setup import access
 
 EXAMPLE_CAPACITY_AH = 100.0
 
 
 @click.command()
 @config_option
-def check(config_path: Path) -> None:
+@click.option(
+    "--user",
+    metavar="NAME",
+    help="Judge the files that it names as this user or number.  [default with sudo: the service's user]",
+)
+def check(config_path: Path, user: str | None) -> None:
     """Validate a configuration and show its limits. Opens no device."""
+    reader = access.service_user() if user is None else _other_user(user)
     config = load_config(config_path)
-    click.echo("\n".join([f"{config_path} is valid.", "", *_summary(config), "", *_table(config)]))
+    if faults := list(access.file_faults(config, config_path, reader)):
+        raise unusable(config_path, faults)
+    click.echo("\n".join([f"{config_path} is valid.", "", *summary(config), "", *_table(config)]))
 
 
-def _summary(config: Config) -> Iterator[str]:
+def _other_user(name: str) -> access.User:
+    try:
+        user = access.user_named(name)
+    except KeyError:
+        raise SetupError(f"there is no user {name!r}; give a name from /etc/passwd, or a number") from None
+    if os.geteuid() != 0:
+        raise SetupError("only root can act as another user; run this with sudo")
+    return user
+
+
+def summary(config: Config, reported_ah: float | None = None) -> Iterator[str]:
     policy, settings = config.policy, config.settings
-    capacity_ah = policy.capacity_ah(None)
+    capacity_ah = policy.capacity_ah(reported_ah)
     size = (
         f"{capacity_ah:g} Ah"
         if capacity_ah

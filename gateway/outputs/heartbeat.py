@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from contextlib import suppress
+from errno import EACCES
 from pathlib import Path
 from time import monotonic
 
@@ -30,6 +31,7 @@ class HeartbeatOutput(Output):
         }
         try:
             self._draft.write_text(json.dumps(beat))
+            self._draft.chmod(0o644)  # it holds no secret, and the unit's umask would shut out the owner
             self._draft.replace(self._path)
         except OSError as error:
             text = f"cannot write {self._path} ({error.strerror}); set PACKGATE_HEALTH_FILE to another path"
@@ -53,7 +55,7 @@ def trouble(path: Path) -> str | None:
     except FileNotFoundError:
         return f"the gateway is not running, or was started without PACKGATE_HEALTH_FILE={path}"
     except OSError as error:
-        return f"cannot read {path} ({error.strerror})"
+        return f"cannot read {path} ({error.strerror})" + "; run this with sudo" * (error.errno == EACCES)
     except (ValueError, LookupError, TypeError, RecursionError):
         return f"{path} is not a gateway's health file; check PACKGATE_HEALTH_FILE"
     if not 0 <= age_s <= MAX_AGE_S:

@@ -1,0 +1,1 @@
+"""What `packgate setup` does, apart from how it asks."""
