@@ -10,7 +10,7 @@ from gateway.control.managed import Managed
 from gateway.control.memory import Memory, StoredControls, StoredEnergy
 from gateway.control.overload import Overloads
 from gateway.control.pack import Pack, lowest
-from gateway.control.profile import Watch
+from gateway.control.profile import FEWEST_CELLS, Watch
 from gateway.control.remote import Remote
 from gateway.control.roster import Roster
 from gateway.control.settings import Policy
@@ -188,13 +188,22 @@ class Controller:
             if managed
             else lowest([policy.charge_v, *tops])
         )
+        discharge_v = max([policy.discharge_v, *floors], key=lambda limit: limit.value)
         if self._charge_v.value < policy.discharge_v.value:  # an inverter would dump the battery, or fault
             self._charge_v = self._charge_v._replace(value=policy.discharge_v.value)
+        for pack in (*online, *lost):
+            if FEWEST_CELLS <= pack.cell_count < policy.profile.cells:
+                # Some inverters go by the voltage alone. Below the proper packs, it would discharge those.
+                part, reason = pack.cell_count / policy.profile.cells, next(pack.faults(CHARGE))
+                proper_v = stack.voltage_v if stack.cells_per_pack == policy.profile.cells else 0.0
+                top_v = max(round(part * policy.float_v.value, 1), proper_v)
+                self._charge_v = lowest([self._charge_v, Limit(top_v, reason)])
+                discharge_v = lowest([discharge_v, Limit(round(part * policy.discharge_v.value, 1), reason)])
         return Limits(
             charge_a=currents[CHARGE],
             discharge_a=currents[DISCHARGE],
             charge_v=self._charge_v,
-            discharge_v=max([policy.discharge_v, *floors], key=lambda limit: limit.value),
+            discharge_v=discharge_v,
             soc_pct=managed.cycle.told_soc_pct if managed else stack.soc_pct,
             force_charge=needy and policy.force_charge and charge_a > 0,
             full_charge_request=wants_full and policy.full_charge_request and charge_a > 0,

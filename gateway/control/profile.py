@@ -13,6 +13,7 @@ BUILT_IN = Path(__file__).with_name("profiles")
 Rate = Annotated[float, Field(ge=0, le=3)]  # in C: multiples of the pack's capacity
 Percent = Annotated[float, Field(ge=0, le=100)]
 SAFE_CELL_V = (2.5, 3.65)  # of any LiFePO4 cell
+FEWEST_CELLS = 4  # a 12 V pack
 
 
 class Watch(StrEnum):
@@ -85,7 +86,7 @@ class Profile(Section):
     manufacturer: str
     protocol: str
     baud: int | None = None
-    cells: Annotated[int, Field(ge=4, le=32)]
+    cells: Annotated[int, Field(ge=FEWEST_CELLS, le=32)]
     capacity_ah: PositiveFloat | None = None  # "reported", or left out: as each pack reports it
     current: Currents
     voltage: Voltages

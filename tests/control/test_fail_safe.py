@@ -276,3 +276,15 @@ def test_a_pack_with_a_wild_cell_count_leaves_the_charge_voltage_plausible(other
     bench.set(0, cell_voltages_mv=(4135,))
     assert bench.currents() == (0, 0)
     assert bench.run().limits.charge_v.value >= lowest_v
+
+
+@pytest.mark.parametrize("mode", ["table", "managed"])
+@pytest.mark.parametrize(("count", "others", "volts"), [(8, 0, 27.0), (15, 0, 50.6), (15, 1, 52.8)])
+def test_a_pack_with_too_few_cells_is_told_no_voltage_that_would_overcharge_it(mode, count, others, volts):
+    bench = Bench(1 + others, charging={"mode": mode})
+    bench.set(0, cells=count)
+    while_heard = bench.run(3).limits
+    del bench.packs[0]
+    for limits in (while_heard, bench.run(30).limits):
+        assert (limits.charge_a.value, limits.charge_v.value) == (0, volts)
+        assert limits.discharge_v.value == 3 * count
