@@ -44,7 +44,7 @@ class _Pacer:
 
 
 class _Client(asyncio.BufferedProtocol):
-    """Stands between one connection and a library's protocol, which sets no bounds of its own."""
+    """Stands between one connection and its protocol, which sets no bounds of its own."""
 
     def __init__(self, protocol: asyncio.Protocol, clients: set["_Client"], pacer: _Pacer) -> None:
         self._protocol, self._clients, self._pacer = protocol, clients, pacer
