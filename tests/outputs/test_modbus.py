@@ -78,6 +78,14 @@ def test_pysunspec2_reads_the_stack(modbus):
     holds(values, Typ=symbol("Typ", "LITHIUM_ION"), LocRemCtl=symbol("LocRemCtl", "LOCAL"))
 
 
+def test_every_mandatory_point_has_a_value(modbus):
+    modbus.publish()
+    values = scan(modbus)
+    points = [point for model in REFERENCE.values() for point in model.values()]
+    assert [p["name"] for p in points if p.get("mandatory") == "M" and values[p["name"]] is None] == []
+    holds(values, SetOp=symbol("SetOp", "CONNECT"), SetInvState=symbol("SetInvState", "INVERTER_STARTED"))
+
+
 def test_the_largest_stack_fits_and_discharge_is_positive():
     bench = Bench(0, capacity_ah=314)
     for address in range(16):
@@ -165,7 +173,7 @@ def test_alarms_land_on_the_published_bits(part, event):
 def test_every_write_is_refused(modbus, request_hex):
     pdu = bytes.fromhex(request_hex)
     assert exchange(modbus, 1, pdu) == bytes([pdu[0] | 0x80, 1])
-    assert exchange(modbus, 1, bytes.fromhex("03 9cb8 0001")) == bytes.fromhex("03 02 ffff")
+    assert exchange(modbus, 1, bytes.fromhex("03 9cb8 0001")) == bytes.fromhex("03 02 0001")
 
 
 @pytest.mark.parametrize(
@@ -176,9 +184,12 @@ def test_every_write_is_refused(modbus, request_hex):
         (1, 3, 40135, 2, "83 02"),
         (1, 3, 39999, 2, "83 02"),
         (1, 3, 40000, 126, "83 03"),
-        (0, 3, 40000, 2, "83 0b"),
+        (0, 3, 40000, 2, "03 04 53756e53"),
+        (255, 4, 40000, 2, "04 04 53756e53"),
+        (255, 3, 40135, 2, "83 02"),
+        (126, 3, 40135, 2, "83 0b"),
         (2, 3, 40000, 2, "83 0b"),
     ],
 )
-def test_only_unit_1_and_only_the_map(modbus, unit, function, address, count, reply_hex):
+def test_only_our_units_and_only_the_map(modbus, unit, function, address, count, reply_hex):
     assert exchange(modbus, unit, struct.pack(">BHH", function, address, count)) == bytes.fromhex(reply_hex)

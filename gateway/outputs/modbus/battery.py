@@ -11,6 +11,7 @@ from gateway.outputs.modbus.sunspec import UNIT
 Points = dict[str, float | str | None]
 RESTING_A = 0.5
 LITHIUM_ION, LOCAL_CONTROL = 4, 1
+CONNECT, INVERTER_STARTED = 1, 3
 COMMUNICATION_ERROR_BIT, OTHER_WARNING_BIT = 0, 26
 # The bit of Evt1 for a protection of the whole stack, and for any other sighting of that alarm.
 EVENT_BITS = {
@@ -58,6 +59,9 @@ def points(snapshot: Snapshot, profile: Profile) -> Points:
     values: Points = {
         "Typ": LITHIUM_ION,
         "LocRemCtl": LOCAL_CONTROL,
+        # The model requires these two, which a controller would write. Neither is ever commanded here.
+        "SetOp": CONNECT,
+        "SetInvState": INVERTER_STARTED,
         "Hb": int(snapshot.at_s) % 0xFFFF,
         "State": State.FAULT if stack else State.INITIALIZING,
         "Evt1": 1 << COMMUNICATION_ERROR_BIT,
