@@ -153,6 +153,16 @@ def test_passwords_from_a_file_and_the_environment_never_reach_the_log(rig):
     assert "hunter2" not in rig.log + repr(heard.latest)
 
 
+def test_a_missing_password_file_costs_the_inverter_nothing_and_is_waited_for(rig):
+    port, file = rig.broker(), rig.folder / "password"
+    heard = rig.subscribe(port)
+    start(rig, port=port, username="gw", password_file=str(file))
+    wait_for(lambda: "cannot read password_file" in rig.log)
+    rig.told(charge_a=50)
+    file.write_text(PASSWORD)
+    wait_for(lambda: heard.latest.get(STATUS) == "online")
+
+
 def test_a_traceback_holds_no_password(rig):
     bug = "connection.paho.Client.username_pw_set = lambda self, username, password: 1 / 0"
     start(rig, bug, port=broker.free_port(), username="gw", password=PASSWORD)

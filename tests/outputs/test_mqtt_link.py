@@ -1,13 +1,15 @@
 """The output and its thread against a socket that plays a bad broker, and the gate for commands."""
 
 import socket
-from contextlib import ExitStack
+import threading
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 import pytest
 from structlog.testing import capture_logs
 
 from gateway.model import Notice
+from gateway.outputs.mqtt import diagnosis
 from gateway.outputs.mqtt import output as output_module
 from gateway.outputs.mqtt.commands import CommandGate
 from gateway.outputs.mqtt.connection import MAX_INCOMING_BYTES, Connection
@@ -20,16 +22,35 @@ from tests.support.bench import Bench
 from tests.support.rig import wait_for
 
 CONNACK = b"\x20\x02\x00"
+PUBLISH, SUBSCRIBE = 3, 8
+
+
+def packets(peer):
+    """The type and the body of each MQTT packet that a client sends."""
+    with suppress(OSError, IndexError), peer.makefile("rb") as stream:
+        while True:
+            kind, size, shift = stream.read(1)[0] >> 4, 0, 0
+            while (byte := stream.read(1)[0]) & 0x80:
+                size, shift = size | (byte & 0x7F) << shift, shift + 7
+            yield kind, stream.read(size | byte << shift)
+
+
+def topics_in(subscription):
+    while subscription:
+        end = 2 + int.from_bytes(subscription[:2])
+        yield subscription[2:end].decode()
+        subscription = subscription[end + 1 :]
 
 
 class Link:
     """A started output, and the server that it calls."""
 
-    def __init__(self, stack):
+    def __init__(self, stack, **settings):
+        self.forbidden, self.granted, self.published = set(), set(), []
         self.stack, self.bench = stack, Bench()
         self.server = stack.enter_context(socket.create_server((LOOPBACK, 0)))
         self.server.settimeout(60)
-        settings = MqttSettings(port=self.server.getsockname()[1])
+        self.settings = settings = MqttSettings(port=self.server.getsockname()[1], **settings)
         self.output = MqttOutput(settings, self.bench.controller.policy.profile, lambda *_: None)
         self.output.start()
         stack.callback(self.output.stop)
@@ -40,20 +61,41 @@ class Link:
         peer.sendall(data)
         return peer
 
-    def wait_for_notice(self, code):
-        def raised():
-            self.output.publish(self.bench.run(), ())
-            return [notice.code for notice in self.output.notices] == [code]
+    def admit(self):
+        """Plays a broker with an access list."""
+        peer = self.answer(CONNACK + b"\x00")
+        threading.Thread(target=self._serve, args=[peer], daemon=True).start()
+        return peer
 
-        wait_for(raised)
+    def _serve(self, peer):
+        for kind, body in packets(peer):
+            if kind == PUBLISH:
+                self.published.append(body)
+                if b"/doctor" in body:
+                    peer.sendall(bytes([0x30, len(body)]) + body)
+            elif kind == SUBSCRIBE:
+                topics = list(topics_in(body[2:]))
+                codes = bytes(0x80 * (topic in self.forbidden) for topic in topics)
+                self.granted |= set(topics) - self.forbidden
+                with suppress(OSError):
+                    peer.sendall(bytes([0x90, 2 + len(codes)]) + body[:2] + codes)
+
+    def run_until(self, condition):
+        wait_for(lambda: self.output.publish(self.bench.run(), ()) or condition())
+
+    def wait_for_notice(self, code):
+        self.run_until(lambda: [notice.code for notice in self.output.notices] == [code])
+
+    def count(self, topic):
+        return sum(body[2:].startswith(topic.encode()) for body in list(self.published))
 
 
 @pytest.fixture
-def link(monkeypatch):
+def link(monkeypatch, request):
     monkeypatch.setattr(output_module, "RETRY_S", (0.1,))
     monkeypatch.setattr(output_module, "LOOK_EVERY_S", 0.01)
     with ExitStack() as stack:
-        yield Link(stack)
+        yield Link(stack, **getattr(request, "param", {}))
 
 
 @pytest.mark.parametrize(
@@ -69,9 +111,48 @@ def test_a_refusal_is_named_and_tried_again(link, answer, code):
     link.answer(answer).shutdown(socket.SHUT_WR)
     link.wait_for_notice(code)
     assert not link.output.takes_commands
+    link.admit()
+    link.run_until(lambda: link.output.takes_commands and not link.output.notices)
+
+
+@pytest.mark.parametrize(
+    ("topic", "takes_commands"), [("packgate/set/+", False), ("homeassistant/status", True)]
+)
+def test_a_refused_subscription_is_a_notice_until_it_is_granted(link, topic, takes_commands):
+    link.forbidden = {topic}
+    link.admit()
+    link.wait_for_notice("mqtt_subscription")
+    assert topic in link.output.notices[0].text
+    link.run_until(
+        lambda: link.count("packgate/stack/state") and link.output.takes_commands == takes_commands
+    )
+    link.forbidden = set()
+    link.run_until(lambda: link.output.takes_commands and not link.output.notices)
+
+
+def test_a_subscription_that_is_never_answered_counts_as_refused(link):
     link.answer(CONNACK + b"\x00")
-    wait_for(lambda: link.output.publish(link.bench.run(), ()) or not link.output.notices)
-    assert link.output.takes_commands
+    link.wait_for_notice("mqtt_subscription")
+    assert not link.output.takes_commands
+
+
+def test_the_doctor_names_a_refused_subscription(link, monkeypatch):
+    monkeypatch.setattr(diagnosis, "ECHO_WITHIN_S", 60)
+    link.admit()
+    link.forbidden = {"packgate/set/+"}
+    threading.Thread(target=link.admit).start()
+    assert any(not ok and "subscription to packgate/set/+," in words for ok, words in diagnose(link.settings))
+
+
+@pytest.mark.parametrize("link", [{"discovery_prefix": "ha"}], indirect=True)
+@pytest.mark.parametrize("birth", ["homeassistant/status", "ha/status"])
+def test_the_birth_message_is_heard_whatever_the_prefix(link, birth):
+    peer, config = link.admit(), "ha/device/packgate/config"
+    link.run_until(lambda: link.count("packgate/status"))
+    before, body = link.count(config), len(birth).to_bytes(2) + birth.encode() + b"online"
+    assert birth in link.granted
+    peer.sendall(bytes([0x30, len(body)]) + body)
+    link.run_until(lambda: link.count(config) > before)
 
 
 def test_being_thrown_out_again_and_again_points_to_a_second_gateway(link):
@@ -86,7 +167,7 @@ def test_a_bug_in_the_thread_is_logged_and_does_not_end_it(link, monkeypatch):
         link.answer(CONNACK + b"\x00")
         link.wait_for_notice("mqtt_failed")
     assert [line["log_level"] for line in logged] == ["error"]
-    link.answer(CONNACK + b"\x00")
+    link.admit()
     wait_for(lambda: link.output.takes_commands)
 
 

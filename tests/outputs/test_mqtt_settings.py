@@ -1,10 +1,14 @@
 import subprocess
 import sys
+from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from pydantic import ValidationError
 
+from gateway.outputs.mqtt.diagnosis import diagnose
 from gateway.outputs.mqtt.settings import PASSWORD_VARIABLE, MqttSettings
+from gateway.sim.broker import free_port
 
 SECRET = "hunter2é"
 USER = {"username": "u"}
@@ -23,11 +27,7 @@ USER = {"username": "u"}
         ({"password": SECRET}, "needs a username"),
         ({"password": 1234, **USER}, "in quotes"),
         ({"password": SECRET, "password_file": __file__, **USER}, "not both"),
-        ({"password_file": SECRET, **USER}, "no such file"),
-        ({"password_file": __file__, **USER}, "on one line"),
-        ({"ca_file": "/"}, "no such file"),
-        ({"ca_file": __file__}, "PEM"),
-        ({"cert_file": __file__}, "its own key"),
+        ({"password_file": SECRET}, "needs a username"),
         ({"key_file": __file__}, "needs cert_file"),
         ({"ca_file": __file__, "tls": False}, "tls = false"),
     ],
@@ -36,6 +36,28 @@ def test_a_fault_is_refused_with_its_fix_and_without_the_password(given, fix):
     with pytest.raises(ValidationError, match=fix) as refusal:
         MqttSettings(**given)
     assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("given", "fix"),
+    [
+        ({"password_file": SECRET, **USER}, "password_file: there is no such file"),
+        ({"password_file": __file__, **USER}, "on one line"),
+        ({"ca_file": "/"}, "ca_file: there is no such file"),
+        ({"ca_file": __file__}, "PEM"),
+        ({"cert_file": __file__}, "its own key"),
+        ({"cert_file": __file__, "key_file": "/absent"}, "key_file: there is no such file"),
+    ],
+)
+def test_a_fault_in_a_file_is_met_only_when_connecting(given, fix):
+    ((is_ok, words),) = diagnose(MqttSettings(port=free_port(), **given))
+    assert not is_ok and fix in words and "hunter2" not in words
+
+
+def test_a_file_that_is_closed_to_this_user_is_named(monkeypatch):
+    monkeypatch.setattr(Path, "open", Mock(side_effect=PermissionError))  # root may read any file
+    with pytest.raises(ValueError, match="password_file: this user may not read"):
+        MqttSettings(password_file=__file__, **USER).secret()
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ paho is driven from the caller's thread: its own would hide why a connection fai
 import select
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from time import monotonic
 from typing import Self
 
@@ -29,6 +29,11 @@ class BrokerError(Exception):
         self.notice = Notice(code, text)
 
 
+def refusal(topics: Iterable[str]) -> Notice:
+    text = f"the MQTT broker refuses the subscription to {', '.join(sorted(topics))}, so nothing sent there "
+    return Notice("mqtt_subscription", text + "reaches the gateway; let this user read it in the access list")
+
+
 class _Client(paho.Client):
     def _sock_recv(self, bufsize: int) -> bytes:
         """Keeps only the start and the end of a huge message: paho would gather all of its 256 MB."""
@@ -46,6 +51,11 @@ class Connection:
         self.client = _Client(CallbackAPIVersion.VERSION2, client_id, reconnect_on_failure=False)
         self.client.connect_timeout = CONNECT_TIMEOUT_S
         self.client.on_connect = self._answered
+        self.client.on_subscribe = self._subscribed
+        self._asked: tuple[int | None, list[str]] = (None, [])  # the newest request's ID and topics
+        #: The topics to which the broker has granted a subscription, and those that it has refused.
+        self.granted: set[str] = set()
+        self.refused: set[str] = set()
 
     def __enter__(self) -> Self:
         try:
@@ -81,6 +91,20 @@ class Connection:
             self.pump(left_s)
         return bool(condition())
 
+    def subscribe(self, topics: Iterable[str]) -> None:
+        """To those not granted yet. What is still unanswered from the last call counts as refused."""
+        self.refused |= set(self._asked[1]) - self.granted
+        if wanted := [topic for topic in topics if topic not in self.granted]:
+            self._asked = (self.client.subscribe([(topic, 0) for topic in wanted])[1], wanted)
+
+    def _subscribed(
+        self, _client: object, _data: object, request_id: int, answers: list[ReasonCode], _: object
+    ) -> None:
+        asked_id, topics = self._asked
+        if request_id == asked_id:
+            self.granted |= {t for t, answer in zip(topics, answers, strict=False) if not answer.is_failure}
+            self.refused = set(topics) - self.granted
+
     def _open(self) -> None:
         settings, client, broker = self._settings, self.client, self._broker
         try:
@@ -96,9 +120,10 @@ class Connection:
         try:
             client.connect(settings.host, settings.port, KEEPALIVE_S)
         except socket.gaierror:
-            text = (
-                f"the name of {broker} cannot be resolved; check [mqtt] host, or write its IP address there"
-            )
+            text = f"the name of {broker} cannot be resolved; check [mqtt] host, "
+            text += "or write its IP address there"
+            if settings.host.lower().rstrip(".").endswith(".local"):
+                text += " (the container image cannot resolve .local names)"
             raise BrokerError("mqtt_unresolved", text) from None
         except ssl.SSLCertVerificationError as error:
             text = f"the certificate of {broker} is not trusted ({error.verify_message.rstrip('.')}); check "

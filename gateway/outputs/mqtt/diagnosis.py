@@ -3,7 +3,8 @@
 import secrets
 from collections.abc import Iterator
 
-from gateway.outputs.mqtt.connection import BrokerError, Connection
+from gateway.outputs.mqtt.connection import BrokerError, Connection, refusal
+from gateway.outputs.mqtt.names import Names
 from gateway.outputs.mqtt.settings import MqttSettings
 
 ECHO_WITHIN_S = 3.0
@@ -15,7 +16,7 @@ def diagnose(settings: MqttSettings) -> Iterator[tuple[bool, str]]:
     A running gateway notices nothing: this client has its own ID and no will, and retains nothing.
     """
     connection = Connection(settings, f"packgate-doctor{secrets.token_hex(4)}")
-    client = connection.client
+    client, names = connection.client, Names(settings)
     echoes: set[str] = set()
     client.on_message = lambda _client, _data, message: echoes.add(message.topic)
     try:
@@ -27,7 +28,7 @@ def diagnose(settings: MqttSettings) -> Iterator[tuple[bool, str]]:
             parents = {
                 f"{parent}/doctor": parent for parent in (settings.base_topic, settings.discovery_prefix)
             }
-            client.subscribe([(topic, 0) for topic in parents])
+            connection.subscribe((*parents, *names.subscriptions))
             for topic in parents:
                 client.publish(topic, "packgate doctor")
             connection.pump_until(lambda: echoes >= parents.keys(), ECHO_WITHIN_S)
@@ -35,6 +36,8 @@ def diagnose(settings: MqttSettings) -> Iterator[tuple[bool, str]]:
     except BrokerError as error:
         yield False, str(error)
         return
+    if missed := names.needed(connection.refused - parents.keys()):
+        yield False, refusal(missed).text
     for topic, parent in parents.items():
         if topic in echoes:
             yield True, f"messages pass under {parent}/"

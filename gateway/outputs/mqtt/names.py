@@ -23,9 +23,12 @@ class Device(NamedTuple):
 class Names:
     def __init__(self, settings: MqttSettings) -> None:
         self._base, self._prefix = settings.base_topic, settings.discovery_prefix
+        self._controls = settings.controls
         self.status = f"{self._base}/status"
-        self.birth = f"{self._prefix}/status"
+        # Home Assistant's birth topic is a setting of its own, whose default ignores the prefix.
+        self.births = {"homeassistant/status", f"{self._prefix}/status"} - {self.status}
         self.commands = f"{self._base}/set/"
+        self.every_command = f"{self.commands}+"
         self.packs = f"{self._base}/pack/"
         # Always the same, so that the broker ends a dead session before the new one says "online".
         self.client_id = f"packgate-{crc32(self._base.encode()):08x}"
@@ -34,6 +37,15 @@ class Names:
     def pack(self, pack_id: str) -> Device:
         device_id = f"{self.stack.id}_pack_{_slug(pack_id, r'([a-z0-9]+-)?[0-9]+')}"
         return self._device(device_id, f"{self._base} pack {pack_id}", self.packs + pack_id)
+
+    @property
+    def subscriptions(self) -> tuple[str, ...]:
+        return (self.availability("+"), self.every_command, *sorted(self.births), self.status)
+
+    def needed(self, refused: set[str]) -> set[str]:
+        """Those of the refused subscriptions that are missed. One birth topic is enough."""
+        spare = set() if self.births <= refused else self.births
+        return refused - spare - (set() if self._controls else {self.every_command})
 
     def availability(self, pack_id: str) -> str:
         return f"{self.packs}{pack_id}/availability"

@@ -11,7 +11,7 @@ from gateway.control.profile import Profile
 from gateway.logs import log
 from gateway.model import Event, Notice, Snapshot
 from gateway.outputs.mqtt.commands import CommandGate, ignore
-from gateway.outputs.mqtt.connection import BrokerError, Connection
+from gateway.outputs.mqtt.connection import BrokerError, Connection, refusal
 from gateway.outputs.mqtt.entities import FORGET
 from gateway.outputs.mqtt.names import Names
 from gateway.outputs.mqtt.publisher import Message, Publisher
@@ -50,7 +50,7 @@ class MqttOutput(Output):
 
     def stop(self) -> None:
         self._stopping.set()
-        if self.takes_commands:  # a thread that is still connecting has nothing to take back
+        if self._connected_s < inf:  # a thread that is still connecting has nothing to take back
             self._thread.join(LOOK_EVERY_S + PARTING_S + 0.1)
 
     def _run(self) -> None:
@@ -81,9 +81,7 @@ class MqttOutput(Output):
         client.will_set(names.status, "offline", qos=1, retain=True)
         client.on_message = lambda _client, _data, message: self._hear(message, publisher)
         with connection:
-            topics = (names.availability("+"), f"{names.commands}+", names.birth, names.status)
-            client.subscribe([(topic, 0) for topic in topics])
-            self.takes_commands, self._connected_s = True, monotonic()
+            self._connected_s = monotonic()
             self._serve(connection, publisher)
             goodbye = client.publish(names.status, "offline", qos=1, retain=True)
             if not goodbye.rc and connection.pump_until(goodbye.is_published, PARTING_S):
@@ -91,8 +89,13 @@ class MqttOutput(Output):
 
     def _serve(self, connection: Connection, publisher: Publisher) -> None:
         sent: Snapshot | None = None
+        subscribed_s = -inf
         while not self._stopping.is_set():
+            if monotonic() - subscribed_s >= RETRY_S[-1]:  # an access list can be mended at any time
+                subscribed_s = monotonic()
+                connection.subscribe(self._names.subscriptions)
             connection.pump(LOOK_EVERY_S)
+            self.takes_commands = self._names.every_command in connection.granted
             self._pass_commands(connection, publisher)
             snapshot, age_s = self._snapshot, monotonic() - self._connected_s
             may_send = age_s >= RETAINED_WITHIN_S and not connection.client.want_write()
@@ -100,8 +103,9 @@ class MqttOutput(Output):
                 sent = snapshot
                 _send(connection, publisher.messages(snapshot))
                 # A fault that comes back with each connection would fill the log if it cleared each time.
-                if self.notices and (age_s > STEADY_AFTER_S or self.notices[0] not in (_UNSTEADY, _FAILED)):
-                    self.notices = ()
+                if age_s > STEADY_AFTER_S or self.notices not in ((_UNSTEADY,), (_FAILED,)):
+                    missed = self._names.needed(connection.refused)
+                    self.notices = (refusal(missed),) if missed else ()
 
     def _hear(self, message: MQTTMessage, publisher: Publisher) -> None:
         topic, payload, retained = message.topic, bytes(message.payload), bool(message.retain)

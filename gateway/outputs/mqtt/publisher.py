@@ -66,7 +66,7 @@ class Publisher:
 
     def hear(self, topic: str, payload: bytes, *, retained: bool) -> None:
         names = self._names
-        if topic == names.birth:
+        if topic in names.births:
             if payload == b"online" and not retained:
                 for feed in (self._stack, *self._packs.values()):
                     feed.announced = feed.source = None

@@ -2,6 +2,7 @@
 
 import os
 import re
+import stat
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
@@ -16,6 +17,20 @@ PASSWORD_VARIABLE = "PACKGATE_MQTT_PASSWORD"
 MAX_PASSWORD_BYTES = 8192
 TLS_PORT = 8883
 _TLS_FILES = ("ca_file", "cert_file", "key_file")
+
+
+def _start_of(key: str, path: Path) -> bytes:
+    """Raises ValueError, without the path: that is where a password ends up when two keys are mixed up."""
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):  # opening a pipe would wait for ever
+            raise FileNotFoundError
+        with path.open("rb") as file:
+            return file.read(MAX_PASSWORD_BYTES + 1)
+    except PermissionError:
+        cause = "this user may not read the file or enter its folder; change the owner, group or mode"
+    except (OSError, ValueError):
+        cause = "there is no such file; give its full path"
+    raise ValueError(f"cannot read {key}: {cause}")
 
 
 class MqttSettings(Section):
@@ -63,18 +78,9 @@ class MqttSettings(Section):
 
     @field_validator("password_file", *_TLS_FILES)
     @classmethod
-    def _readable(cls, path: Path | None, info: ValidationInfo) -> Path | None:
-        if path is None:
-            return None
-        path = Path((info.context or {}).get("folder", "")) / path
-        # The path is not repeated: it is where a password ends up when two keys are mixed up.
-        if not os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises in a closed folder
-            raise ValueError(
-                "there is no such file, or its folder is closed to this user; give its full path"
-            )
-        if not os.access(path, os.R_OK):
-            raise ValueError("this user may not read the file; change its owner, group or mode")
-        return path
+    def _from_the_folder(cls, path: Path | None, info: ValidationInfo) -> Path | None:
+        """The files are read only for a connection: a fault in one must not cost the inverter its battery."""
+        return path and Path((info.context or {}).get("folder", "")) / path
 
     @field_validator("base_topic", "discovery_prefix")
     @classmethod
@@ -91,7 +97,7 @@ class MqttSettings(Section):
     def _fit_together(self) -> Self:
         if self.password and self.password_file:
             raise ValueError("set password or password_file, not both")
-        if self.secret() and not self.username:
+        if (self.password or self.password_file or os.environ.get(PASSWORD_VARIABLE)) and not self.username:
             raise ValueError(f"a password (in the settings, a file or {PASSWORD_VARIABLE}) needs a username")
         if self.base_topic == self.discovery_prefix:
             raise ValueError("base_topic must differ from discovery_prefix, which is Home Assistant's own")
@@ -99,7 +105,6 @@ class MqttSettings(Section):
             raise ValueError("key_file needs cert_file, the certificate that goes with it")
         if not self.tls and (self.ca_file or self.cert_file):
             raise ValueError("certificates are of no use with tls = false; remove that line, or them")
-        self.tls_context()
         return self
 
     def secret(self) -> SecretStr | None:
@@ -108,11 +113,7 @@ class MqttSettings(Section):
             return SecretStr(from_environment)
         if self.password_file is None:
             return self.password
-        try:
-            with self.password_file.open("rb") as file:
-                raw = file.read(MAX_PASSWORD_BYTES + 1)
-        except OSError as error:
-            raise ValueError(f"cannot read password_file ({error.strerror})") from None
+        raw = _start_of("password_file", self.password_file)
         is_utf_16 = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
         text = raw.decode("utf-16", "replace") if is_utf_16 else raw.decode("utf-8-sig", "surrogateescape")
         text = text.strip("\r\n")
@@ -126,6 +127,9 @@ class MqttSettings(Section):
             return None
         import ssl
 
+        for key in _TLS_FILES:
+            if path := getattr(self, key):
+                _start_of(key, path)  # OpenSSL would not say which file it cannot read
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # checks both the certificate and the name
         try:
             if self.ca_file:
