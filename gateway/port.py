@@ -7,9 +7,11 @@ Reading and writing never block.
 
 import asyncio
 import errno
+import fcntl
 import os
 import select
 import socket
+import sys
 import termios
 import threading
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -32,7 +34,7 @@ MAX_READ_BYTES = 8192
 
 _GONE = "the adapter or bridge has gone; check its cable and its power"
 _STUCK = "the adapter or bridge does not respond; unplug it and plug it in again, or check its address"
-_IN_USE = "it is in use by another program, perhaps a running packgate; stop that first"
+_IN_USE = "it is in use, perhaps by another packgate command or a running packgate; stop that first"
 _UNREACHABLE = "the bridge does not answer; check its address and power"
 _ADVICE = {
     errno.ENOENT: "it does not exist; plug the adapter in, or find its name in /dev/serial/by-id",
@@ -130,7 +132,8 @@ class Port:
             try:
                 yield
             finally:
-                self.discard_output()
+                if self.unsent_bytes:  # on a pty, a discard would also take what the far end has yet to read
+                    self.discard_output()
                 self._descriptor = -1
 
     @asynccontextmanager
@@ -190,6 +193,18 @@ class Port:
 
     def write(self, data: bytes) -> None:
         write_at_once(self._descriptor, data)
+
+    def fileno(self) -> int:
+        return self._descriptor
+
+    @property
+    def unsent_bytes(self) -> int:
+        """What the serial driver still holds. Of a bridge, nothing is known."""
+        with suppress(OSError):
+            if not self.is_bridge:
+                count = fcntl.ioctl(self._descriptor, termios.TIOCOUTQ, bytes(4))
+                return int.from_bytes(count, sys.byteorder)
+        return 0
 
     def discard_output(self) -> None:
         """What has not left yet, as far as the driver can."""
