@@ -121,7 +121,11 @@ class Scheduler:
         target.misses += is_miss
         if not target.present:
             self._queue = deque(queued for queued in self._queue if queued.target is not target)
-        elif is_miss or (target.failures[query.name] == 1 and turn.purpose != "chore"):
+        elif (
+            is_miss
+            or (target.failures[query.name] == 1 and turn.purpose != "chore")
+            or (query.decisive and not target.is_given_up(query))
+        ):
             self._queue.appendleft(turn)
 
     def _is_covered(self, target: Target) -> bool:

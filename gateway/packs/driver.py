@@ -18,7 +18,7 @@ class FrameError(Exception):
 
     def __init__(self, kind: ErrorKind, detail: str) -> None:
         super().__init__(f"{kind}: {detail}")
-        self.kind = kind
+        self.kind, self.detail = kind, detail
 
 
 class RefusalError(FrameError):
@@ -39,6 +39,7 @@ class Splitter(Protocol):
 class Query(NamedTuple):
     name: str  # the same at every address
     request: bytes
+    decisive: bool = False  # for how later replies are read, so it has all its tries before those
 
 
 class Plan(NamedTuple):
@@ -91,6 +92,8 @@ class Driver(ABC):
     group_answers_for_all: ClassVar[bool] = False  # pack by pack, rather than with totals
     #: Something about the wiring that the replies have shown, for the installer.
     remark: str | None = None
+    #: Why nothing of these packs can be used, once they have named a make that is not supported.
+    unsupported: str | None = None
     #: The request that the last overheard reply answered.
     overheard_request = b""
     _awaiting: bytes | None = None
@@ -98,6 +101,11 @@ class Driver(ABC):
     def __init__(self, wiring: Wiring | None = None) -> None:
         self.wiring = wiring or Wiring()
         self.baud = self.wiring.baud or self.baud_rates[0]
+
+    @property
+    def is_imitation(self) -> bool:
+        """Whether the replies have shown another make than the protocol's own."""
+        return False
 
     @abstractmethod
     def splitter(self) -> Splitter: ...

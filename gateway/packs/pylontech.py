@@ -3,7 +3,8 @@
 from collections.abc import Set
 
 from gateway.model import Alarm, Reading, Thresholds
-from gateway.packs.driver import FrameError, Plan
+from gateway.packs import pylontech_imitations as imitations
+from gateway.packs.driver import FrameError, Plan, Wiring
 from gateway.packs.fields import Cursor, bit, celsius, text
 from gateway.packs.ydt1363 import AsciiDriver, Frame, unknown_command
 
@@ -12,7 +13,6 @@ LIMITS, SERIAL, FIRMWARE = 0x92, 0x93, 0x96
 ALL_MODULES = b"\xff"
 MASTER, GROUP_STEP = 0x02, 0x10
 CELLS, SENSORS = range(1, 33), range(2, 17)
-OWN_CELL_COUNTS = (8, 15)
 NORMAL, LOW, HIGH, OTHER = 0x00, 0x01, 0x02, 0xF0
 
 # What the codes LOW and HIGH mean, by what they describe. The maker calls them all protections.
@@ -56,19 +56,14 @@ def _analog(address: int, info: Cursor, maker: str | None) -> Reading:
         voltage_v=voltage / 1000,
         cycles=cycles,
     )
-    # Other makers imitate this protocol with scales of their own.
-    if maker == "pace":
-        per_ah = 100 if extras == 2 else 1000
-    elif maker == "pylon" or (maker is None and len(cells) in OWN_CELL_COUNTS):
-        per_ah = 1000
-    elif maker is None:
-        return reading
-    else:
-        raise FrameError("implausible", f"{maker!r} imitates Pylontech with scales that are not known")
+    per_ah = imitations.units_per_ah(maker, len(cells), full, is_long=extras == 4)
+    if per_ah is None:  # a ratio needs no scale
+        return reading._replace(soc_pct=round(min(100.0, 100 * remaining / full), 2) if full else None)
     return reading._replace(remaining_ah=remaining / per_ah, full_ah=full / per_ah)
 
 
-def _status(address: int, info: Cursor) -> Reading:
+def _status(address: int, info: Cursor, measured: Reading | None) -> Reading:
+    """`measured` is given for an imitation, whose codes count only where something bears them out."""
     cells, sensors = info.counted("B", CELLS), info.counted("B", SENSORS)
     module = info.unpack("3B")
     trips, switches, failed_cells = info.unpack("BBxH")
@@ -87,6 +82,8 @@ def _status(address: int, info: Cursor) -> Reading:
     tripped = {
         alarm for number, alarm in (TRIPS | {6: charge_trip, 5: discharge_trip}).items() if bit(trips, number)
     }
+    if measured:
+        found = {alarm for alarm in found if imitations.is_credible(alarm, measured, tripped)}
     return Reading(
         address,
         charge_enabled=bit(switches, 1),
@@ -154,7 +151,18 @@ class Pylontech(AsciiDriver):
     )
     master_advice = "an inverter that polls this port cannot share it: put the inverter behind the gateway"
     gap_s = 0.05
-    _maker: str | None = None
+
+    def __init__(self, wiring: Wiring | None = None) -> None:
+        super().__init__(wiring)
+        self._maker: str | None = None
+        self._measured: dict[int, Reading] = {}  # by address, in the order of their first replies
+        self._in_use: set[int] = set()  # those that have given all that a limit needs
+
+    @property
+    def is_imitation(self) -> bool:
+        if self._maker is None:
+            return any(reading.full_ah is None for reading in self._measured.values())
+        return self._maker != "pylon"
 
     def plan(self, address: int, works: Set[str]) -> Plan:
         # Always by address: newer masters are silent when asked for all modules at once.
@@ -169,11 +177,15 @@ class Pylontech(AsciiDriver):
         )
         if not works:
             return Plan((analog,))
-        # A slave would answer with its master's name.
-        unnamed = address % GROUP_STEP == MASTER and "identity" not in works
-        identity = self._query("identity", address, IDENTITY) if unnamed else None
+        # A slave answers with its master's name, so it is asked only in the master's absence.
+        is_first = address % GROUP_STEP == MASTER or address == next(iter(self._measured), None)
+        identity = self._query("identity", address, IDENTITY)._replace(decisive=True)
+        naming = (identity,) if is_first and "identity" not in works else ()
         once = (self._query("thresholds", address, THRESHOLDS), serial)
-        return Plan((analog, limits, status), once=once, shortcut=identity)
+        # No current flows before the limits or the status have come, and so none before the maker is known.
+        vital = (analog, *naming, limits, status)
+        is_rescaled = self._maker == "pace" and "scaled" not in works  # so the first capacity was left out
+        return Plan(vital, once=once, shortcut=analog._replace(name="scaled") if is_rescaled else None)
 
     def _is_reply(self, frame: Frame) -> bool:
         # From a PACE master, 90 is a request.
@@ -181,10 +193,14 @@ class Pylontech(AsciiDriver):
 
     def _read(self, asked: Frame, reply: Frame) -> list[Reading]:
         info, address = Cursor(reply.info), reply.address
+        if asked.code == IDENTITY:
+            return self._identity(address, info)
+        if self.unsupported:
+            raise FrameError("implausible", self.unsupported)
+        if asked.code in (LIMITS, STATUS):
+            self._in_use.add(address)
         if asked.code in (ANALOG, STATUS):
             return self._modules(asked, address, info)
-        if asked.code == IDENTITY:
-            return [self._identity(address, info)]
         if asked.code in (VERSION, 0x90):
             return [Reading(address)]
         if asked.code not in _LAYOUTS:
@@ -197,12 +213,22 @@ class Pylontech(AsciiDriver):
         if asked.code == ANALOG:
             readings = [_analog(address + index, info, self._maker) for index in range(count)]
             info.end()
+            self._measured |= {reading.address: reading for reading in readings}
             return readings
         size = info.left // max(count, 1)  # newer masters append a byte to each block
-        return [_status(address + index, Cursor(info.take(size))) for index in range(count)]
+        measured = self._measured if self.is_imitation else {}
+        return [
+            _status(at, Cursor(info.take(size)), measured.get(at)) for at in range(address, address + count)
+        ]
 
-    def _identity(self, address: int, info: Cursor) -> Reading:
+    def _identity(self, address: int, info: Cursor) -> list[Reading]:
         model, (major, minor), maker = text(info.take(10)), info.unpack("BB"), text(info.take(20).strip(b"-"))
         info.end()
-        self._maker = maker and next((name for name in ("pylon", "pace") if name in maker.lower()), maker)
-        return Reading(address, model=model, firmware=f"{major}.{minor}")
+        self._maker = maker and imitations.known_as(maker)
+        readings = [Reading(address, model=model, firmware=f"{major}.{minor}")]
+        self.unsupported = None
+        if not imitations.is_supported(self._maker):
+            self.unsupported = f"{maker!r} imitates Pylontech with scales that are not known"
+            # If the name has come late, the current must not wait for the data to go stale.
+            readings += (Reading(at, charge_allowed=False, discharge_allowed=False) for at in self._in_use)
+        return readings

@@ -12,6 +12,7 @@ from gateway.model import Reading
 from gateway.packs.driver import Driver, FrameError, Query, RefusalError
 
 MAX_FRAME_CHARS = 4113
+MAX_READ_INFO_BYTES = 8  # no request to read carries more, so a longer frame is somebody's reply
 BATTERY = 0x46  # CID1
 UNKNOWN_COMMAND = 0x04
 RETURN_CODES = {
@@ -128,7 +129,7 @@ class AsciiDriver(Driver):
         if frame == asked:
             raise FrameError("echo", "the reply is a copy of the request")
         if not self._is_reply(frame):
-            raise FrameError("mismatch", f"the reply is itself a request, for command {frame.code:02X}")
+            raise FrameError("mismatch", f"the reply has {frame.code:02X} where a return code belongs")
         if not self._is_from(asked, frame):
             raise FrameError("mismatch", f"address {asked.address} was asked, {frame.address} answered")
         if frame.code and frame.code in self.reply_codes:
@@ -145,9 +146,10 @@ class AsciiDriver(Driver):
 
     def is_request(self, frame: bytes) -> bool:
         try:
-            return not self._is_reply(parse(frame))
+            heard = parse(frame)
         except FrameError:
             return False
+        return not self._is_reply(heard) and len(heard.info) <= MAX_READ_INFO_BYTES
 
     def splitter(self) -> AsciiSplitter:
         return AsciiSplitter()
