@@ -122,6 +122,16 @@ class Exchange(NamedTuple):
     readings: tuple[tuple[str, Reading], ...]  # by pack id
 
 
+class Rejection(NamedTuple):
+    """Bytes that crossed the wire and could not be used."""
+
+    at_s: float
+    bus: str
+    request: bytes  # empty if they came unasked
+    received: bytes
+    why: str
+
+
 class Reason(NamedTuple):
     """Why a limit is what it is. The text holds no live values, so it changes only with the cause."""
 

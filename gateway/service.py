@@ -14,7 +14,7 @@ from gateway.bus.reader import BusReader
 from gateway.config import Config
 from gateway.control.controller import Controller
 from gateway.logs import log
-from gateway.model import Controls, Event, Exchange, Limits, Snapshot
+from gateway.model import Controls, Event, Exchange, Limits, Rejection, Snapshot
 from gateway.outputs.events import changes
 from gateway.outputs.output import Output
 from gateway.state import StateFile
@@ -38,7 +38,7 @@ class Service:
         if not (settings.mqtt and settings.mqtt.controls):
             self._controller.remote.controls = Controls()  # nothing could undo stored ones
         self._buses = [
-            BusReader(bus, label, config.driver(bus), self._take, self._round_ended)
+            BusReader(bus, label, config.driver(bus), self._take, self._round_ended, self._reject)
             for label, bus in config.buses.items()
         ]
         self._inverter = _inverter(config)
@@ -93,6 +93,9 @@ class Service:
             self._wake.set()
         self._each_output(lambda output: output.record(exchange))
         return any(cuts)
+
+    def _reject(self, rejection: Rejection) -> None:
+        self._each_output(lambda output: output.record_rejection(rejection))
 
     def _round_ended(self) -> None:
         buses = self._buses

@@ -6,6 +6,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 from gateway.bus.clock import monotonic
 from gateway.bus.line import Line
+from gateway.bus.listening import LISTEN_S, Doubt
+from gateway.bus.symptoms import TURNAROUND_BYTES, unasked
 from gateway.packs.driver import Driver, FrameError, RefusalError
 from gateway.packs.ydt1363 import MAX_FRAME_CHARS
 
@@ -30,13 +32,25 @@ class Answer(NamedTuple, Generic[T]):
 class Asker:
     """Keeps one request outstanding, with a silence before each."""
 
-    def __init__(self, line: Line, driver: Driver, errors: Counter[str] | None = None) -> None:
+    def __init__(
+        self, line: Line, driver: Driver, errors: Counter[str] | None = None, doubt: Doubt | None = None
+    ) -> None:
         self._line = line
         self._driver = driver
         self._gap_s = driver.gap_s
         self._unechoed: deque[bytes] = deque(maxlen=2)  # a bridge may echo late
         self._usual_s: dict[bytes, float] = {}  # until the end of the reply, by request
         self.errors = Counter[str]() if errors is None else errors
+        self._doubt = doubt or Doubt()
+        self._explained = line.received  # of the line's bytes
+
+    async def listen_if_in_doubt(self) -> None:
+        """Damaged replies end when we stop asking. Anything else that goes on raises BusyLineError."""
+        if self._doubt.calls_for_a_listen:
+            if unasked(await self._line.listen(LISTEN_S), baud_is_proven=bool(self._usual_s)):
+                raise BusyLineError
+            self._doubt.dispelled(monotonic())
+            self._explained = self._line.received
 
     async def idle(self, until_s: float) -> None:
         """Wait until then, and on until the line has been silent for the gap."""
@@ -54,6 +68,7 @@ class Asker:
 
     async def ask(self, request: bytes, timeout_s: float, decode: Callable[[bytes, bytes], T]) -> Answer[T]:
         """The decoded reply; otherwise the FrameError that best says why not, or TimeoutError on silence."""
+        await self.listen_if_in_doubt()
         await self.idle(0)
         self._unechoed.append(request)
         started_s, usual_s = monotonic(), self._usual_s.pop(request, 0.0)
@@ -67,10 +82,22 @@ class Asker:
         except TimeoutError:
             self.errors["silence"] += 1
             raise
+        finally:
+            self._account()
         self._unechoed.clear()  # from now on, the same request can only be somebody else's
         if len(self._usual_s) < MAX_TIMED_REQUESTS:
             self._usual_s[request] = self._next_usual_s(usual_s, started_s, len(request) + len(answer.frame))
         return answer
+
+    def _account(self) -> None:
+        """For the bytes since the last exchange that were neither a reply nor our echo."""
+        if self._line.received - self._explained > TURNAROUND_BYTES:
+            self._doubt.unexplained(self._line.last_byte_s)
+        self._explained = self._line.received
+
+    def _understood(self, frame: bytes) -> None:
+        self._explained += len(frame)
+        self._doubt.understood(self._line.last_byte_s)
 
     def _next_usual_s(self, usual_s: float, started_s: float, size: int) -> float:
         """When to wake next time so as to find the whole reply, and only just."""
@@ -91,6 +118,8 @@ class Asker:
         framed_s = 0.0
         while True:
             frame = await line.frame(deadline_s)
+            if monotonic() > give_up_s:  # frames without end
+                raise BusyLineError
             if frame is None:
                 arriving = line.last_byte_s > framed_s and len(line.raw) > 4
                 deadline_s = line.last_byte_s + min(timeout_s, PAUSE_WITHIN_REPLY_S)
@@ -100,12 +129,12 @@ class Asker:
                     raise BusyLineError
                 if failure is None and not line.raw:
                     raise TimeoutError
-                raise failure or _unframed(line.raw)
+                raise failure or FrameError("no-frame", "bytes came, but no frame")
             framed_s = line.last_byte_s
             try:
-                latency_s = line.last_byte_s - len(frame) * line.byte_s - sent_s
-                return Answer(frame, decode(request, frame), latency_s)
+                value = decode(request, frame)
             except RefusalError:
+                self._understood(frame)
                 raise
             except FrameError as error:
                 if self._is_echo(frame):
@@ -114,20 +143,16 @@ class Asker:
                 failure = error
                 if error.kind != "mismatch" and len(frame) > len(request):
                     deadline_s = min(deadline_s, framed_s + 0.05)  # that was our reply, damaged
+            else:
+                self._understood(frame)
+                return Answer(frame, value, line.last_byte_s - len(frame) * line.byte_s - sent_s)
 
     def _is_echo(self, frame: bytes) -> bool:
         """Raises BusyLineError for a request that is not ours."""
         if frame in self._unechoed:
             self._unechoed.remove(frame)
+            self._explained += len(frame)
             return True
         if self._driver.is_request(frame):
             raise BusyLineError
         return False
-
-
-def _unframed(raw: bytearray) -> FrameError:
-    if b"pylon>" in raw or b"pylon_debug>" in raw:
-        return FrameError(
-            "malformed", "another tool has switched this port to its text console; restart the pack"
-        )
-    return FrameError("no-frame", "bytes came, but no frame")

@@ -5,10 +5,10 @@ from contextlib import suppress
 from itertools import count
 from typing import TypeVar
 
-from gateway.bus.clock import monotonic
 from gateway.bus.exchange import Asker, BusyLineError
 from gateway.bus.line import Line
-from gateway.bus.listening import LISTEN_S, foreign_traffic
+from gateway.bus.listening import LISTEN_S
+from gateway.bus.symptoms import unasked
 from gateway.packs.driver import Driver, FrameError, Record
 
 T = TypeVar("T")
@@ -29,8 +29,7 @@ class Download:
         self.perhaps_skipped = 0
 
     async def wait_for_a_free_line(self) -> None:
-        await self._line.frame(monotonic() + LISTEN_S)
-        if foreign_traffic(bytes(self._line.raw)):
+        if unasked(await self._line.listen(LISTEN_S)):
             raise BusyLineError
 
     async def is_present(self, address: int) -> bool:

@@ -23,6 +23,7 @@ class Line:
         #: The newest bytes since `clear`, for telling silence from noise.
         self.raw = bytearray()
         self.pieces = 0  # in which they came
+        self.received = 0  # bytes, ever
         self.last_byte_s = monotonic()  # for all we know
         self._port = port
         self._frames: deque[bytes] = deque(maxlen=MAX_WAITING_FRAMES)
@@ -65,6 +66,14 @@ class Line:
             raise self._gone
         return None
 
+    async def listen(self, duration_s: float) -> bytes:
+        """Everything that comes in this time, framed or not."""
+        self.clear()
+        until_s = monotonic() + duration_s
+        while await self.frame(until_s) is not None and monotonic() < until_s:
+            pass
+        return bytes(self.raw)
+
     def _watch(self, *, wanted: bool) -> None:
         if wanted != self._is_watching:
             self._is_watching = wanted
@@ -83,6 +92,7 @@ class Line:
         self.last_byte_s = monotonic()
         self.raw += data
         self.pieces += 1
+        self.received += len(data)
         del self.raw[:-MAX_RAW_BYTES]
         if frames := self.splitter.feed(data):
             self._frames.extend(frames)

@@ -2,35 +2,43 @@
 
 from collections import deque
 from collections.abc import Iterable
+from math import inf
 from statistics import median
-from typing import Literal
 
 from gateway.model import Reading
-from gateway.packs import ydt1363
-from gateway.packs.driver import FrameError
 
 LISTEN_S = 1.5  # no known master pauses longer
-# More bytes than this in one listen are no strays. A quiet master at another baud rate makes only a few,
-# but an idle line without bias makes 00 and FF.
-STRAY_BYTES, STRAY_BYTES_AT_ANY_BAUD = 48, 8
 LONGEST_ROUND_S = 15.0
+# After a listen that found nobody: a line that damages replies must not spend all its time on listening.
+RECHECK_S, RECHECK_WHILE_READING_S = 8.0, 20.0
 
 
-def foreign_traffic(raw: bytes, *, baud_is_proven: bool = False) -> Literal["master", "noise"] | None:
-    """What the bytes of one listen amount to, whichever protocol they are in."""
-    for frame in ydt1363.AsciiSplitter().feed(raw):
-        try:
-            ydt1363.parse(frame)
-        except FrameError:
-            continue
-        return "master"
-    if len(raw) >= 8:
-        from gateway.packs.rtu import RtuSplitter  # only now: an ASCII stack does not pay for pymodbus
+class Doubt:
+    """Whether bytes that we cannot explain may be somebody else's, which only a listen can tell.
 
-        if RtuSplitter().feed(raw):
-            return "master"
-    may_be_master = not baud_is_proven and len(raw.translate(None, b"\x00\xff")) > STRAY_BYTES_AT_ANY_BAUD
-    return "noise" if may_be_master or len(raw) > STRAY_BYTES else None
+    One damaged reply is no reason to stop. Such bytes again and again, with no pause of a listen, are.
+    """
+
+    def __init__(self) -> None:
+        self._since_s = self._latest_s = self._understood_s = self._listened_s = -inf
+
+    def unexplained(self, at_s: float) -> None:
+        if at_s - self._latest_s > LISTEN_S:
+            self._since_s = at_s
+        self._latest_s = at_s
+
+    def understood(self, at_s: float) -> None:
+        self._understood_s = at_s
+
+    def dispelled(self, at_s: float) -> None:
+        self._since_s = self._latest_s = -inf
+        self._listened_s = at_s
+
+    @property
+    def calls_for_a_listen(self) -> bool:
+        is_reading = self._latest_s - self._understood_s < LISTEN_S
+        excused_until_s = self._listened_s + (RECHECK_WHILE_READING_S if is_reading else RECHECK_S)
+        return self._latest_s > max(self._since_s + LISTEN_S, excused_until_s)
 
 
 class Overheard:

@@ -8,25 +8,21 @@ from typing import Literal
 from gateway.bus.clock import monotonic
 from gateway.bus.exchange import Asker, BusyLineError
 from gateway.bus.line import Line, open_line
-from gateway.bus.listening import LISTEN_S, Overheard, foreign_traffic
+from gateway.bus.listening import LISTEN_S, Overheard
 from gateway.bus.scheduler import Outcome, Scheduler, Turn
 from gateway.bus.settings import BusSettings
+from gateway.bus.symptoms import MASTER, NOISE, TURNAROUND_BYTES, Failures, Symptom, unasked
 from gateway.logs import log
-from gateway.model import BusHealth, Exchange, Notice, Reading, Source
+from gateway.model import BusHealth, Exchange, Notice, Reading, Rejection, Source
 from gateway.packs.driver import Driver, FrameError, RefusalError
 from gateway.port import Port, PortError, PortInUseError
 
 REOPEN_AFTER_S = 1.0
 MASTER_GONE_AFTER_S = 6.0
 SILENT_AFTER_S = 5.0
+JUDGE_AFTER_S = 20.0  # at the latest, however few frames there are to go by
 REOPEN_SILENT_BRIDGE_S, REOPEN_SILENT_PORT_S = 15.0, 120.0  # a hung one never says that it has gone
 SHORT_TIMEOUT_S = 0.12
-
-_SYMPTOMS = {
-    "silence": "nothing answers. Check that the packs are on, and try A and B swapped",
-    "echo": "only our own requests come back. Check the baud rate and the wiring",
-    "no-frame": "only noise comes back. Check the baud rate, the ground wire and the 120 ohm termination",
-}
 
 
 class BusReader:
@@ -38,14 +34,19 @@ class BusReader:
         label: str,
         driver: Driver,
         deliver: Callable[[Exchange], bool],
-        round_ended: Callable[[], None],
+        round_ended: Callable[[], None] = lambda: None,
+        reject: Callable[[Rejection], None] = lambda _: None,
+        port: Port | None = None,
     ) -> None:
         self.settings = settings
         self.label = label
-        self._port = Port(settings.port, settings.rs485_rts)
+        self._port = port or Port(settings.port, settings.rs485_rts)
         self._driver = driver
         self._deliver = deliver
         self._round_ended = round_ended
+        self._reject = reject
+        self._failures = Failures()  # since the last good reply
+        self._symptom: Symptom | None = None
         self._state: Literal["closed", "starting", "polling", "listening"] = "starting"
         self._problem: Notice | None = None
         self._replies = self._replies_at_open = self._failed_opens = 0
@@ -73,6 +74,8 @@ class BusReader:
 
     @property
     def notices(self) -> tuple[Notice, ...]:
+        if detail := self._driver.unsupported:
+            return (Notice("no_replies", f"{self.settings.port}: {Symptom('unsupported', detail)}"),)
         remark = self._driver.remark and Notice("wiring", f"{self.settings.port}: {self._driver.remark}")
         return tuple(notice for notice in (self._problem, remark) if notice)
 
@@ -126,8 +129,10 @@ class BusReader:
             until_s = monotonic() + LISTEN_S
             while (frame := await line.frame(until_s)) is not None and monotonic() < until_s + LISTEN_S:
                 self._overhear(frame, overheard)
-            traffic = foreign_traffic(bytes(line.raw), baud_is_proven=self._replies > 0)
-            if traffic == "master":
+            traffic = unasked(bytes(line.raw), baud_is_proven=self._replies > 0)
+            if traffic and not overheard.any_pack:
+                self._reject(Rejection(monotonic(), self.label, b"", bytes(line.raw), traffic.kind))
+            if traffic == MASTER:
                 # One stray frame costs one more listen; a master that goes on is given longer.
                 free_at_s = monotonic() + (MASTER_GONE_AFTER_S - LISTEN_S if free_at_s else 0)
             if traffic is None and monotonic() >= free_at_s and self.settings.mode != "listen":
@@ -144,6 +149,8 @@ class BusReader:
             readings = self._driver.overhear(frame)
         except FrameError as error:
             self._errors[error.kind] += 1
+            if overheard.any_pack:  # otherwise the whole listen is kept
+                self._reject(Rejection(monotonic(), self.label, b"", frame, str(error)))
             return
         if readings:
             overheard.note(readings, monotonic())
@@ -153,34 +160,32 @@ class BusReader:
                 self._state = "listening"
                 self._settle(valid=True)
 
-    def _explain_listening(self, traffic: str | None, overheard: Overheard) -> None:
+    def _explain_listening(self, traffic: Symptom | None, overheard: Overheard) -> None:
         if monotonic() - self._heard_s < SILENT_AFTER_S and overheard.any_pack:
             self._problem = None  # a master that hides itself is reported as a missing pack
-        elif traffic == "master":
+        elif traffic == MASTER:
             self._heard_s = monotonic()  # the line is alive, if of no use
             advice = f"If that is a pack, {self._driver.master_advice}; if not, check the protocol setting"
-            self._report(
-                "foreign_master", f"another device is polling, so the gateway stays silent. {advice}"
-            )
-        elif traffic == "noise":
-            advice = "Check the baud rate and the wiring"
-            self._report("line_noise", f"unreadable traffic, so the gateway stays silent. {advice}")
+            self._report("foreign_master", f"{MASTER}. {advice}")
+        elif traffic == NOISE:
+            self._report("line_noise", f"{NOISE}. It comes unasked, so the gateway stays silent")
         elif self.settings.mode == "listen":
             self._report("no_traffic", 'nobody is polling. Check the wiring, or use mode = "auto"')
 
     async def _poll(self, line: Line, scheduler: Scheduler) -> None:
         asker = Asker(line, self._driver, self._errors)
         while not self._seems_hung():
+            await asker.listen_if_in_doubt()  # now, so that the time is not taken for a pack's
             scheduler.focus = self.focus
             turn = scheduler.next_turn(monotonic())
             if scheduler.rounds_ended and not self.had_valid_round:
-                self._settle(valid=not scheduler.starting)
+                self._settle(valid=not (scheduler.starting or self._driver.unsupported))
             if isinstance(turn, Turn):
-                await self._take_turn(turn, asker, scheduler)
+                await self._take_turn(turn, line, asker, scheduler)
             else:
                 await asker.idle(turn)
 
-    async def _take_turn(self, turn: Turn, asker: Asker, scheduler: Scheduler) -> None:
+    async def _take_turn(self, turn: Turn, line: Line, asker: Asker, scheduler: Scheduler) -> None:
         started_s, request = monotonic(), turn.query.request
         try:
             answer = await asker.ask(request, self._timeout_s(patient=turn.patient), self._driver.decode)
@@ -189,8 +194,12 @@ class BusReader:
             if turn.target.present and turn.query.name in turn.target.answered:
                 log.warning(f"{self.settings.port}: a reply was bad or missing", why=str(error) or "silence")
             scheduler.record(turn, outcome, started_s, monotonic())
-            if not (scheduler.starting and scheduler.has_packs):
-                self._explain_silence(error)
+            received = bytes(line.raw)
+            if len(received.replace(request, b"", 1)) > TURNAROUND_BYTES or isinstance(error, RefusalError):
+                self._reject(Rejection(monotonic(), self.label, request, received, str(error)))
+            if not scheduler.has_packs:
+                self._failures.add(request, received, error)
+                self._explain_failures()
             return
         self._slowest_latency_s = max(answer.latency_s, 0.999 * (self._slowest_latency_s or 0.0))
         self._source = Source(self.label, False, *scheduler.pace_s)
@@ -199,7 +208,8 @@ class BusReader:
         found = any(not by_address or reading.address == turn.target.address for reading in answer.value)
         scheduler.record(turn, "answered" if found else "missed", started_s, monotonic())
         if answer.value:
-            self._problem = None
+            self._problem = self._symptom = None
+            self._failures.clear()
             if self._hand_over(request, answer.frame, answer.value) and turn.purpose == "visit":
                 scheduler.hurry(turn.target.address)
 
@@ -211,11 +221,16 @@ class BusReader:
             return full_s / 2
         return min(full_s, max(SHORT_TIMEOUT_S, 3 * self._slowest_latency_s))
 
-    def _explain_silence(self, error: Exception) -> None:
-        if monotonic() - self._heard_s > SILENT_AFTER_S and not self._problem:
-            kind = error.kind if isinstance(error, FrameError) else "silence"
-            symptom = _SYMPTOMS.get(kind, f"the replies are not {self._driver.name} ({error})")
-            self._report("no_replies", f"{symptom}; {self._driver.silence_advice}. `packgate scan` can help")
+    def _explain_failures(self) -> None:
+        patience_s = JUDGE_AFTER_S if self._failures.needs_more else SILENT_AFTER_S
+        symptom = self._failures.symptom
+        is_news = not (self._problem and self._symptom and self._symptom.kind == symptom.kind)
+        if is_news and monotonic() - self._heard_s > patience_s:
+            advice = "" if symptom.kind == "unsupported" else f"; {self._driver.silence_advice}"
+            if self._symptom:  # the notice goes on under the same code, which is no event
+                log.warning(f"{self.settings.port}: {symptom}")
+            self._report("no_replies", f"{symptom}{advice}. `packgate scan` can help")
+            self._symptom = symptom
 
     def _hand_over(self, request: bytes, reply: bytes, readings: Sequence[Reading]) -> bool:
         self._heard_s = monotonic()
@@ -224,7 +239,7 @@ class BusReader:
         return self._deliver(Exchange(self._heard_s, self._source, self._driver.name, request, reply, named))
 
     def _report(self, code: str, text: str) -> None:
-        self._problem = Notice(code, f"{self.settings.port}: {text}")
+        self._problem, self._symptom = Notice(code, f"{self.settings.port}: {text}"), None
 
     def _settle(self, *, valid: bool) -> None:
         if not self.settled or (valid and not self.had_valid_round):

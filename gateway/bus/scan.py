@@ -1,6 +1,5 @@
 """Finds out what is on a line: by listening first, and by asking only if nobody else is."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
@@ -8,7 +7,9 @@ from typing import NamedTuple
 from gateway.bus.clock import monotonic
 from gateway.bus.exchange import Asker, BusyLineError
 from gateway.bus.line import Line, open_line
-from gateway.bus.listening import LISTEN_S, LONGEST_ROUND_S, Overheard, foreign_traffic
+from gateway.bus.listening import LISTEN_S, LONGEST_ROUND_S, Doubt, Overheard
+from gateway.bus.symptoms import ALIKE_TO_BE_A_MAKE, MASTER, NOISE, Failures, Symptom, most_telling, unasked
+from gateway.bus.target import FAILURES_TO_GIVE_UP
 from gateway.model import Reading
 from gateway.packs import PROTOCOLS, driver_class
 from gateway.packs.driver import Driver, FrameError, Query, Wiring
@@ -18,17 +19,6 @@ from gateway.port import Port
 BAUD_RATES = (19200, 9600, 115200)
 QUICK_TIMEOUT_S, PATIENT_TIMEOUT_S = 0.24, 0.5
 SWEPT_ADDRESSES = 17
-# By the commonest kind of error, most telling first.
-_VERDICTS = {
-    "foreign": "something answers, but in no protocol that packgate knows ({}). Check which protocol that "
-    "socket is set to, or try another socket",
-    "noise": "only noise came back. Check the ground wire and the 120 ohm termination, try A and B swapped, "
-    "and try another adapter",
-    "echo": "only our own requests came back (echo): the adapter works, but no pack answers. Check that the "
-    "packs are awake and the cable's pins",
-    "silence": "silence: not one byte came back. Check that the packs are awake, that the cable is in the "
-    "right socket and on the right pins (docs/wiring.md), and try A and B swapped",
-}
 
 
 class NothingFoundError(Exception):
@@ -55,6 +45,11 @@ def _measured(packs: dict[int, Reading]) -> dict[int, Reading]:
     return {address: pack for address, pack in sorted(packs.items()) if pack.current_a is not None}
 
 
+def _check_make(driver: Driver) -> None:
+    if driver.unsupported:
+        raise NothingFoundError(str(Symptom("unsupported", driver.unsupported)))
+
+
 class Scan:
     """Until a reply has confirmed the make, only each plan's opening query is sent: a read to every make."""
 
@@ -62,8 +57,8 @@ class Scan:
         self._port = port
         self._progress = progress
         self._is_bridge = port.is_bridge
-        self._errors: Counter[str] = Counter()
-        self._oddity = ""
+        self._doubt = Doubt()
+        self._failures = Failures()  # of the protocol and baud rate being tried
 
     async def run(self) -> Finding:
         """Raises NothingFoundError, or PortError."""
@@ -71,9 +66,7 @@ class Scan:
             return await self._listen() or await self._search()
         if finding := await self._listen():
             return finding
-        raise NothingFoundError(
-            "another device (a foreign master) talks now and then, so the scan stopped asking"
-        )
+        raise NothingFoundError(f"{MASTER}. It talks only now and then; unplug it from this line")
 
     async def _listen(self) -> Finding | None:
         """None only if the line is free."""
@@ -81,15 +74,14 @@ class Scan:
         for baud in BAUD_RATES[:1] if self._is_bridge else BAUD_RATES:
             self._progress("Listening" + ("" if self._is_bridge else f" at {baud} baud"))
             async with open_line(self._port, baud, AsciiSplitter()) as line:
-                traffic = foreign_traffic(await _bytes_within(line, LISTEN_S))
-                if traffic == "master":
+                traffic = unasked(await line.listen(LISTEN_S))
+                if traffic == MASTER:
                     return await self._overhear(line, None if self._is_bridge else baud)
-                noisy |= traffic == "noise"
+                noisy |= traffic == NOISE
         if noisy:
             raise NothingFoundError(
-                "the line carries noise, or traffic that cannot be read at 9600, 19200 or 115200 baud, "
-                "so nothing was sent. Try A and B swapped, check the ground wire, and unplug whatever "
-                "else is on the line"
+                f"{NOISE}. It comes unasked and holds no frame at 9600, 19200 or 115200 baud, so nothing "
+                "was sent; unplug whatever else is on the line"
             )
         return None
 
@@ -112,10 +104,12 @@ class Scan:
             elapsed_s = monotonic() - started_s
             if elapsed_s > (3 if overheard.round_ended else LONGEST_ROUND_S if overheard.any_pack else 6):
                 break
-            raw = await _bytes_within(line, 0.25)
+            raw = await line.listen(0.25)
+        for ear in ears:
+            _check_make(ear[0])
         if not overheard.any_pack:
             raise NothingFoundError(
-                "a foreign master is polling this line, and no pack's values can be heard on it. If it is "
+                f"{MASTER}, and no pack's values can be heard. If it is "
                 "a pack (Seplos: DIP 5-8 set; PACE: DIP 1), use another socket or change its DIP switches; "
                 "if it is an inverter, unplug it from this line. docs/wiring.md has the choices"
             )
@@ -123,6 +117,7 @@ class Scan:
 
     async def _search(self) -> Finding:
         drivers = [d for d in _drivers() if not self._is_bridge or d.baud == d.baud_rates[0]]
+        symptoms: list[Symptom] = []
         for thorough in (False, True):
             for driver in drivers:
                 # A master's totals prove no make: Pylontech and Seplos give the same.
@@ -136,37 +131,43 @@ class Scan:
                     continue
                 if finding := await self._try(driver, rest if thorough else usual, thorough=thorough):
                     return finding
-        errors = self._errors
-        heard = {"foreign": self._oddity, "noise": set(errors) - {"echo", "silence"}, "echo": errors["echo"]}
-        verdict = next((kind for kind, evidence in heard.items() if evidence), "silence")
-        raise NothingFoundError(_VERDICTS[verdict].format(self._oddity))
+                symptoms.append(self._failures.symptom)
+        # A probe that a pack merely declines says less about it than a reply that cannot be read.
+        symptoms.sort(key=lambda symptom: symptom.detail.startswith("the pack answered"))
+        raise NothingFoundError(str(most_telling(symptoms)))
 
     async def _try(self, driver: Driver, addresses: list[int], *, thorough: bool) -> Finding | None:
         at = "" if self._is_bridge else f" at {driver.baud} baud"
         self._progress(f"Trying {driver.name}{at}{', other addresses' if thorough else ''}")
         async with open_line(self._port, driver.baud, driver.splitter()) as line:
-            asker = Asker(line, driver, self._errors)
+            asker = Asker(line, driver, doubt=self._doubt)
+            self._failures.clear()
             for address in addresses:
                 timeout_s = QUICK_TIMEOUT_S if thorough else PATIENT_TIMEOUT_S
-                if await self._open(asker, driver, address, timeout_s):
+                if await self._open(line, asker, driver, address, timeout_s):
                     break
             else:
                 return None
         self._progress(f"A pack answers as {driver.name}{at}")
         return await self._list_packs(driver)
 
-    async def _open(self, asker: Asker, driver: Driver, address: int, timeout_s: float) -> list[Reading]:
-        """Asks again if anything at all came back: the reply may have been damaged, or the plan changed."""
-        for _ in range(2):
+    async def _open(
+        self, line: Line, asker: Asker, driver: Driver, address: int, timeout_s: float
+    ) -> list[Reading]:
+        """Asks again if a frame came back: the reply may have been damaged, or the plan changed."""
+        for attempt in range(ALIKE_TO_BE_A_MAKE):
+            request = driver.plan(address, frozenset()).vital[0].request
             try:
-                request = driver.plan(address, frozenset()).vital[0].request
                 return (await asker.ask(request, timeout_s, driver.decode)).value
-            except TimeoutError:
-                break
-            except FrameError as error:
-                if error.kind in ("mismatch", "return-code", "implausible") or "console" in str(error):
-                    self._oddity = str(error)
-                if error.kind in ("echo", "no-frame", "mismatch"):
+            except (FrameError, TimeoutError) as error:
+                self._failures.add(request, bytes(line.raw), error)
+                was_framed = isinstance(error, FrameError) and error.kind not in (
+                    "echo",
+                    "no-frame",
+                    "mismatch",
+                )
+                may_be_a_make = self._failures.needs_more and len(line.raw) > len(request)
+                if not (may_be_a_make or (was_framed and not attempt)):
                     break
         return []
 
@@ -175,11 +176,11 @@ class Scan:
             driver = await self._behind_bridge(driver)
         packs: dict[int, Reading] = {}
         async with open_line(self._port, driver.baud, driver.splitter()) as line:
-            asker, silent_in_a_row = Asker(line, driver), 0
+            asker, silent_in_a_row = Asker(line, driver, doubt=self._doubt), 0
             for address in _twice_where_likely(driver, packs):
                 if driver.chain_starts and silent_in_a_row >= 4 and address not in driver.chain_starts:
                     continue
-                readings = await self._open(asker, driver, address, PATIENT_TIMEOUT_S)
+                readings = await self._open(line, asker, driver, address, PATIENT_TIMEOUT_S)
                 silent_in_a_row = 0 if readings else silent_in_a_row + 1
                 if readings and (not _measured(packs) or readings[0].whole_stack):
                     readings += await self._identify(asker, driver, address)
@@ -200,7 +201,7 @@ class Scan:
             if other.name == driver.name and other.group_address != driver.group_address:
                 async with open_line(self._port, other.baud, other.splitter()) as line:
                     asker = Asker(line, other)
-                    if await self._open(asker, other, other.group_address or 0, PATIENT_TIMEOUT_S):
+                    if await self._open(line, asker, other, other.group_address or 0, PATIENT_TIMEOUT_S):
                         return other
         return driver
 
@@ -212,8 +213,11 @@ class Scan:
         named: Iterable[Query] = (query for query in plan.once if query.name == "identity")
         readings: list[Reading] = []
         for query in (*filter(None, [plan.shortcut]), *plan.vital[1:], *plan.detail, *named, opening):
-            with suppress(FrameError, TimeoutError):
-                readings += (await asker.ask(query.request, PATIENT_TIMEOUT_S, driver.decode)).value
+            for _ in range(FAILURES_TO_GIVE_UP if query.decisive else 1):
+                with suppress(FrameError, TimeoutError):
+                    readings += (await asker.ask(query.request, PATIENT_TIMEOUT_S, driver.decode)).value
+                    break
+        _check_make(driver)
         return readings
 
 
@@ -225,11 +229,3 @@ def _twice_where_likely(driver: Driver, packs: dict[int, Reading]) -> Iterator[i
             address - 1 in packs or address in (driver.group_address, driver.addresses[0])
         ):
             yield address
-
-
-async def _bytes_within(line: Line, duration_s: float) -> bytes:
-    line.clear()
-    until_s = monotonic() + duration_s
-    while await line.frame(until_s) is not None and monotonic() < until_s:
-        pass
-    return bytes(line.raw)

@@ -1,15 +1,20 @@
+import json
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import click
 
+from gateway.bus.tap import Transcript, turns
 from gateway.cli._common import SetupError
 from gateway.cli._text import about_pack, local_time, printable
 from gateway.outputs.blackbox import replay as replaying
-from gateway.outputs.blackbox.export import Export, ExportError, StoredLimits, load
+from gateway.outputs.blackbox.export import Export, ExportError, StoredLimits
+from gateway.outputs.blackbox.recording import known_values
+from gateway.outputs.blackbox.report_file import Report, StoredLine, load_either
 
 MISREAD_FRAMES_SHOWN = 10
+TURNS_SHOWN, BYTES_SHOWN = 12, 160
 LINE_EVERY_S = 10.0
 UNKNOWN_PAST = (
     "A replay begins in the recorded charge phase, and knows nothing else of what came before its first "
@@ -21,24 +26,88 @@ UNKNOWN_PAST = (
 
 @click.command()
 @click.argument("file", type=click.Path(path_type=Path, readable=False))
-@click.option("--all", "every_step", is_flag=True, help="Show every second, not only the changes.")
-@click.option("--check", is_flag=True, help="Exit with 1 unless the frames and the final limits match.")
-def replay(file: Path, every_step: bool, check: bool) -> None:
-    """Run an export back through the decoders and the limit logic.
+@click.option("--all", "everything", is_flag=True, help="Show every second, and every byte.")
+@click.option(
+    "--check",
+    is_flag=True,
+    help="Exit with 1 unless an export's frames and last limits match, or a report's lines are understood.",
+)
+def replay(file: Path, everything: bool, check: bool) -> None:
+    """Run an export back through the decoders and the limit logic, or a report through the decoders.
 
-    FILE comes from `packgate events --export`. No configuration is needed and no device is opened.
+    FILE comes from `packgate events --export` or `packgate report`. No configuration is needed and no
+    device is opened.
     """
     try:
-        export = load(file)
+        stored = load_either(file)
     except ExportError as error:
         raise click.ClickException(printable(str(error))) from None
     except OSError as error:
         raise SetupError(f"cannot read {file}: {error.strerror}") from None
-    outcome = replaying.replay(export)
-    for line in (*_heading(export), "", *_timeline(outcome.steps, every_step), "", *_verdict(outcome)):
+    fault = _report(stored, everything) if isinstance(stored, Report) else _export(stored, everything)
+    if check and fault:
+        raise click.ClickException(fault)
+
+
+def _echo(lines: Iterable[str]) -> None:
+    for line in lines:
         click.echo(printable(line))
-    if check and (outcome.misread or outcome.matches_from_s is None):
-        raise click.ClickException("the replay differs from the recording")
+
+
+def _export(export: Export, everything: bool) -> str | None:
+    outcome = replaying.replay(export)
+    _echo((*_heading(export), *_rejected(export, everything), ""))
+    _echo((*_timeline(outcome.steps, everything), "", *_verdict(outcome)))
+    differs = outcome.misread or outcome.matches_from_s is None
+    return "the replay differs from the recording" if differs else None
+
+
+def _rejected(export: Export, everything: bool) -> Iterator[str]:
+    if export.rejected:
+        yield f"Rejected    {len(export.rejected)} at the time, ending with:"
+    for each in export.rejected if everything else export.rejected[-MISREAD_FRAMES_SHOWN:]:
+        received = _shown(bytes.fromhex(each.received_hex), everything)
+        yield f"{each.at_s:>+7.1f} s   {each.bus}, {each.why}: {received}"
+
+
+def _report(report: Report, everything: bool) -> str | None:
+    _echo([f"Report      {local_time(report.time)}"])
+    _echo([f"Versions    {', '.join(f'{name} {version}' for name, version in report.versions.items())}"])
+    _echo(f"Settings    {key} = {json.dumps(value)}" for key, value in (report.configuration or {}).items())
+    _echo(f"{'ok' if finding.ok else 'MEND':<11} {finding.text}" for finding in report.findings)
+    transcripts = [line.transcript() for line in report.lines]
+    for line, transcript in zip(report.lines, transcripts, strict=True):
+        _echo(("", *_traffic(line, everything), *_understood(transcript)))
+    return "a line is not understood" if any(each.symptom for each in transcripts) else None
+
+
+def _traffic(line: StoredLine, everything: bool) -> Iterator[str]:
+    """In short, it begins with the first request that was answered."""
+    chunks = line.chunks
+    sent, received = (sum(len(c.data) for c in chunks if c.direction == way) for way in ("sent", "received"))
+    yield f"Line {line.label}: {sent} bytes sent, {received} received" + " (then cut short)" * line.cut_short
+    if not everything:
+        joined = list(turns(chunks))
+        first = next((index for index, turn in enumerate(joined) if turn.direction == "received"), 0)
+        chunks = joined[max(0, first - 1) :][:TURNS_SHOWN]
+    for at_s, baud, direction, data in chunks:
+        yield f"{at_s:>8.3f} s {baud:>6} {direction:<8} {_shown(data, everything)}"
+
+
+def _shown(data: bytes, whole: bool) -> str:
+    """As text where it is that, and otherwise in hex."""
+    part = data if whole else data[:BYTES_SHOWN]
+    is_text = part.isascii() and part.replace(b"\r", b"").decode().isprintable()
+    return (part.decode().replace("\r", "\\r") if is_text else part.hex(" ")) + " ..." * (part != data)
+
+
+def _understood(transcript: Transcript) -> Iterator[str]:
+    if transcript.symptom:
+        yield f"Not understood: {transcript.symptom}."
+        return
+    yield f"Understood as {transcript.protocol}: {transcript.replies} replies."
+    for address, pack in transcript.packs.items():
+        yield f"  address {address}: {json.dumps(known_values(pack))}"
 
 
 def _heading(export: Export) -> Iterator[str]:

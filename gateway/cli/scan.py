@@ -1,15 +1,16 @@
 import asyncio
 import json
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, get_args
 
 import click
 
+from gateway.adapters import stable_name
 from gateway.bus.scan import Finding, NothingFoundError, Scan
 from gateway.cli._common import SetupError
 from gateway.control.plausibility import implied_cells
 from gateway.model import Reading
-from gateway.port import Port, PortError, check_port
+from gateway.port import Port, PortError, RtsLevel, check_port
 
 PYLONTECH_MODELS = {  # by how the master's name begins
     "US2KBPL": "pylontech-us2000b-plus",
@@ -33,33 +34,66 @@ OPTIONAL_SECTIONS = """
 listen = "127.0.0.1:8080"
 """
 
+rts_option = click.option(
+    "--rs485-rts",
+    type=click.Choice(get_args(RtsLevel)),
+    help="For a hat whose transmitter the kernel must switch: the level of RTS while sending.",
+)
+
+
+class Proposal(NamedTuple):
+    """What a scan has found, as a configuration would say it."""
+
+    profile: str
+    cells: int
+    bus: dict[str, object]  # the keys of a [[bus]]
+    packs: tuple[Reading, ...]  # by address; a master's totals are not among them
+    remarks: tuple[str, ...]
+
 
 @click.command()
 @click.argument("port")
-def scan(port: str) -> None:
+@rts_option
+def scan(port: str, rs485_rts: RtsLevel | None) -> None:
     """Find the packs on PORT and print a configuration for them.
 
     PORT is a device such as /dev/ttyUSB0, or a bridge as socket://host:port. Only read commands are
     sent, and none at all if another device is polling.
     """
     try:
-        port = check_port(port)
-        finding = asyncio.run(Scan(Port(port), lambda text: click.echo(text, err=True)).run())
+        found = propose(port, lambda text: click.echo(text, err=True), rs485_rts)
     except (ValueError, PortError) as error:
         raise SetupError(f"cannot use {port}: {error}") from None
     except NothingFoundError as error:
-        raise click.ClickException(f"no pack was found on {port}: {error}.") from None
+        raise click.ClickException(f"nothing usable was found on {port}: {error}.") from None
+    for remark in found.remarks:
+        click.echo(remark, err=True)
+    lines = [*(f"# {remark}" for remark in found.remarks), "", "[stack]", f'profile = "{found.profile}"']
+    lines += ["", "[[bus]]"]
+    lines += (f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in found.bus.items())
+    click.echo("\n".join(lines) + "\n" + OPTIONAL_SECTIONS, nl=False)
+
+
+def propose(port: str, progress: Callable[[str], None], rs485_rts: RtsLevel | None = None) -> Proposal:
+    """Raises NothingFoundError, PortError, or ValueError for a port that is written wrongly."""
+    port = check_port(port)
+    finding = asyncio.run(Scan(Port(port, rs485_rts), progress).run())
     packs = [pack for pack in finding.packs.values() if not pack.whole_stack]
     counts = {_cell_count(pack) for pack in packs or finding.packs.values()} - {0} or {16}
     if len(counts) > 1:
         listed = ", ".join(f"pack {pack.address} has {_cell_count(pack)}" for pack in packs)
-        raise click.ClickException(f"packs with different cell counts cannot share a stack: {listed}.")
-    remarks = list(_remarks(finding, packs, counts.pop()))
-    for remark in remarks:
-        click.echo(remark, err=True)
-    click.echo(
-        "".join(f"# {remark}\n" for remark in remarks) + _configuration(port, finding, packs), nl=False
-    )
+        raise NothingFoundError(f"packs with different cell counts cannot share a stack: {listed}")
+    cells = counts.pop()
+    bus = {
+        "port": stable_name(port),
+        "protocol": finding.driver.name,
+        "baud": finding.driver.baud,
+        "addresses": [pack.address for pack in packs],
+        "mode": "listen" if finding.overheard else None,
+        "rs485_rts": rs485_rts,
+    }
+    given: dict[str, object] = {key: value for key, value in bus.items() if value}
+    return Proposal(_profile(finding), cells, given, tuple(packs), tuple(_remarks(finding, packs, cells)))
 
 
 def _cell_count(pack: Reading) -> int:
@@ -72,7 +106,7 @@ def _profile(finding: Finding) -> str:
     """A maker's profile only where the pack names itself; the generic ones are the more cautious."""
     first = next(iter(finding.packs.values()))
     cells = _cell_count(first)
-    if finding.driver.name == "pylontech" and cells == 15:
+    if finding.driver.name == "pylontech" and cells == 15 and not finding.driver.is_imitation:
         named = (name for start, name in PYLONTECH_MODELS.items() if (first.model or "").startswith(start))
         return next(named, "pylontech-us2000c")  # sized by each module's capacity, so it suits any
     capacities_ah = {pack.design_ah or 0.0 for pack in finding.packs.values() if not pack.whole_stack}
@@ -94,24 +128,9 @@ def _remarks(finding: Finding, packs: list[Reading], cells: int) -> Iterator[str
             yield f"INCOMPLETE: the master leads {count} packs; the limits will rest on its totals."
     if driver.name == "pace-modbus" and [pack.address for pack in packs] == [1]:
         yield "Each pack answers only for itself here: if there are more, wire their ports in parallel."
+    if driver.is_imitation and not all(pack.full_ah for pack in packs):
+        yield "INCOMPLETE: the packs' capacity is unknown, so no current flows until [stack] has capacity_ah."
     if cells in (15, 16):
         yield "Check that the profile fits your packs (docs/packs.md), and that none is missing."
     else:
         yield f"No built-in profile is for {cells} cells: write one (docs/packs.md) and name it below."
-
-
-def _configuration(port: str, finding: Finding, packs: list[Reading]) -> str:
-    lines = ["", "[stack]", f'profile = "{_profile(finding)}"', "", "[[bus]]"]
-    lines += [f"port = {json.dumps(_stable_name(port), ensure_ascii=False)}"]
-    lines += [f'protocol = "{finding.driver.name}"', f"baud = {finding.driver.baud}"]
-    lines += [f"addresses = {[pack.address for pack in packs]}"] if packs else []
-    lines += ['mode = "listen"'] if finding.overheard else []
-    return "\n".join(lines) + "\n" + OPTIONAL_SECTIONS
-
-
-def _stable_name(port: str) -> str:
-    """ttyUSB numbers change with the order in which adapters are found; the socket's name does not."""
-    if not port.startswith(("/dev/ttyUSB", "/dev/ttyACM")):
-        return port
-    links = sorted(Path("/dev/serial/by-path").glob("*"))
-    return next((str(link) for link in links if str(link.resolve()) == port), port)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gateway.model import Event, Exchange, Notice, Snapshot
+from gateway.model import Event, Exchange, Notice, Rejection, Snapshot
 
 
 class Output:
@@ -21,6 +21,9 @@ class Output:
 
     def record(self, exchange: Exchange) -> None:
         """Each reply from the packs."""
+
+    def record_rejection(self, rejection: Rejection) -> None:
+        """Each reply, or stretch of traffic, that could not be used."""
 
     def stop(self) -> None:
         """Called once, off the loop. May take up to half a second."""

@@ -1,6 +1,22 @@
-import pytest
+import asyncio
 
+import pytest
+from click.testing import CliRunner
+
+from gateway.cli import main
 from tests.support.virtual import Reading
+
+
+@pytest.fixture
+def packgate(monkeypatch):
+    def invoke(port, *arguments):
+        monkeypatch.setattr(asyncio, "run", port.run)
+        started_s = port.loop.time()
+        result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+        result.took_s = port.loop.time() - started_s
+        return result
+
+    return invoke
 
 
 @pytest.fixture

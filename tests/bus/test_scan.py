@@ -1,6 +1,5 @@
 """`packgate scan` and `packgate history`, in virtual time."""
 
-import asyncio
 import csv
 import tomllib
 
@@ -15,19 +14,6 @@ from gateway.sim.wire.line import Faults
 from gateway.sim.wire.wirings import WIRINGS
 from tests.support.rig import toml
 from tests.support.virtual import VirtualPort
-
-
-@pytest.fixture
-def packgate(monkeypatch):
-    def invoke(port, *arguments):
-        monkeypatch.setattr(asyncio, "run", port.run)
-        started_s = port.loop.time()
-        result = CliRunner().invoke(main, arguments, catch_exceptions=False)
-        result.took_s = port.loop.time() - started_s
-        return result
-
-    return invoke
-
 
 UNSEEN = {
     "seplos-v2-listen": [0],
@@ -89,11 +75,11 @@ class Talks(Answers):
     ("device", "faults", "verdict"),
     [
         (Answers(b""), Faults(), "silence"),
-        (Answers(b""), Faults(echo=True), "only our own requests came back"),
-        (Answers(b"\x00"), Faults(), "only noise came back"),
-        (Answers(Frame(0x26, 0, 0, b"\1\2").encode()), Faults(), "in no protocol that packgate knows"),
-        (Talks(bytes(range(100, 250))), Faults(), "carries noise"),
-        (Talks(Frame(0x20, 0x12, 0x61).encode()), Faults(), "a foreign master is polling"),
+        (Answers(b""), Faults(echo=True), "only our own requests come back"),
+        (Answers(b"\x00"), Faults(), "only noise is heard"),
+        (Answers(Frame(0x26, 0, 0, b"\1\2").encode()), Faults(), "in a protocol that is not supported"),
+        (Talks(bytes(range(100, 250))), Faults(), "only noise is heard"),
+        (Talks(Frame(0x20, 0x12, 0x61).encode()), Faults(), "another device is polling (a master)"),
     ],
 )
 def test_finding_nothing_says_what_the_line_did(monkeypatch, packgate, device, faults, verdict):

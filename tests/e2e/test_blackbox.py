@@ -10,6 +10,7 @@ from gateway.sim.healthy import healthy
 from gateway.sim.wire.seplos_v2 import SeplosV2Bus
 from tests.support.bench import cells
 from tests.support.blackbox import Flight, packgate
+from tests.support.odd_packs import Rewritten, with_a_short_checksum
 from tests.support.rig import PACKGATE, wait_for
 
 
@@ -56,3 +57,16 @@ def test_an_unusable_state_folder_does_not_touch_the_inverter(rig):
     wait_for(lambda: "blackbox.db" in rig.log)
     rig.told(charge_a=50, discharge_a=50)
     assert "Traceback" not in rig.log
+
+
+def test_frames_that_were_never_understood_are_kept(rig):
+    port = rig.packs(Rewritten(SeplosV2Bus({0: healthy(0)}), with_a_short_checksum))
+    rig.run(bus=[{"port": port, "addresses": [0]}])
+    wait_for(lambda: "another make" in packgate("events", "--config", rig.config_path).output)
+    packgate("events", "--config", rig.config_path, "--export", "last", "-o", path := rig.folder / "odd.json")
+    first = json.loads(path.read_text())["rejected"][0]
+    request = bytes.fromhex(first["request_hex"])
+    (reply,) = SeplosV2Bus({0: healthy(0)}).hear(request)
+    assert bytes.fromhex(first["received_hex"]) == with_a_short_checksum(request, reply)
+    assert port not in path.read_text()
+    assert "checksum does not match the frame: ~2000" in packgate("replay", path).output

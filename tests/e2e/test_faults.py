@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import signal
 import socket
 import struct
@@ -94,10 +95,11 @@ def test_a_babbling_line(rig):
     port = rig.stack.enter_context(PackPort(packs()))
     rig.run(stack=IMPATIENT, bus=[{"port": port.path, "addresses": [0]}])
     rig.told(charge_a=50)
-    port.device.hear, answer = lambda _: [], port.device.hear
+    port.device.hear, answer, chance = lambda _: [], port.device.hear, random.Random(1)
     wait_for(
         lambda: (
-            port.write(b"~20" + os.urandom(60)) or ("stays silent" in rig.log and not rig.can.told.charge_a)
+            port.write(b"~20" + chance.randbytes(60))
+            or ("stays silent" in rig.log and not rig.can.told.charge_a)
         )
     )
     port.device.hear = answer
@@ -258,3 +260,27 @@ def test_doctor_names_each_thing_to_mend(rig):
     for line, word in zip(to_mend, ("cannot write", "ttyUSB7", "pack 5", "ttyACM7", "broker"), strict=True):
         assert word in line
     assert not rig.can.frames
+
+
+WEDGED = """
+import pathlib, serial, time
+close = serial.Serial.close
+def wedged(device):
+    if device.port == {port!r}:
+        pathlib.Path("wedged").touch()
+        time.sleep(600)
+    close(device)
+serial.Serial.close = wedged
+"""
+
+
+def test_a_close_that_never_ends_holds_up_neither_the_inverter_nor_the_exit(rig):
+    with PackPort(packs()) as port:
+        command = patched(WEDGED.format(port=port.path))
+        process = rig.run(command=command, stack=IMPATIENT, bus=[{"port": port.path, "addresses": [0]}])
+        rig.told(charge_a=50)
+    wait_for((rig.folder / "wedged").exists)
+    rig.told(charge_a=0, discharge_a=0)
+    wait_for(lambda: "port_unavailable" in rig.log)
+    process.terminate()
+    assert process.wait(60) == 0

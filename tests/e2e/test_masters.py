@@ -33,7 +33,7 @@ class Chatter(Pty):
     [
         (Frame(0x20, 1, 0x5A).encode(), "another device is polling"),
         (Frame(0x25, 2, 0x90).encode(), "another device is polling"),
-        (bytes(range(128, 200)), "unreadable traffic"),
+        (bytes(range(128, 200)), "only noise is heard"),
     ],
 )
 def test_the_gateway_stays_silent_beside_any_master_and_says_why(rig, chatter, said):

@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from gateway.model import Alarm, Event, Exchange, Reading, Snapshot, Source
+from gateway.model import Alarm, Event, Exchange, Reading, Rejection, Snapshot, Source
 from gateway.outputs.blackbox import ring, store
 from gateway.outputs.blackbox.archive import ArchiveError
 from gateway.outputs.blackbox.output import BlackboxOutput
@@ -137,5 +137,6 @@ def test_the_ring_is_bounded_however_fast_and_varied_the_replies():
     for number in range(3 * ring.MAX_READINGS):
         memory.add_exchange(Exchange(0, Source(), "seplos-v2", b"%d" % number, b"", (("0", Reading(0)),)))
         memory.add_snapshot(Snapshot(0))
+        memory.add_rejection(Rejection(0, "bus1", b"", b"?", "noise"))
     sizes = [len(part) for part in memory.capture()]
-    assert sizes == [ring.MAX_KINDS_OF_REPLY, ring.MAX_READINGS, ring.MAX_MOMENTS]
+    assert sizes == [ring.MAX_KINDS_OF_REPLY, ring.MAX_READINGS, ring.MAX_MOMENTS, ring.MAX_REJECTIONS]

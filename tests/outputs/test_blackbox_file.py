@@ -7,7 +7,9 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from functools import partial
 from pathlib import Path
+from random import Random
 
 import pytest
 
@@ -29,7 +31,7 @@ def entries(count, text="warning: cell_imbalance", repeated=False, at_s=0.0):
 
 
 def noise(at_s, size=60_000):
-    return Recording(at_s, at_s, os.urandom(size))
+    return Recording(at_s, at_s, Random(at_s).randbytes(size))
 
 
 def sql(path, script):
@@ -49,7 +51,6 @@ def folder_sizes(tmp_path, monkeypatch):
 
     def watched(*arguments, **options):
         database = connect(*arguments, **options)
-        database.execute("PRAGMA synchronous = OFF")  # only quicker
         database.set_trace_callback(
             lambda query: (
                 query == "COMMIT" and sizes.append(sum(f.stat().st_size for f in tmp_path.iterdir()))
@@ -144,7 +145,9 @@ def test_what_a_failing_disk_refused_is_stored_once_it_recovers(tmp_path, monkey
 
 FULL_DISK = """
 import resource, sys
+from functools import partial
 from pathlib import Path
+from random import Random
 from gateway.model import Event
 from tests.support.blackbox import Flight
 from tests.support.rig import wait_for
@@ -170,7 +173,7 @@ import os, sqlite3, sys
 database = sqlite3.connect(sys.argv[1])
 database.execute("PRAGMA cache_size = 1")  # so that half the change is in the file already
 database.execute("DELETE FROM events")
-database.execute("INSERT INTO recordings VALUES (NULL, 1, 0, 0, randomblob(500000))")
+database.execute("INSERT INTO recordings VALUES (NULL, 1, 0, 0, zeroblob(500000))")
 os.kill(os.getpid(), 9)
 """
 
@@ -201,3 +204,17 @@ def test_a_version_1_file_still_lists_exports_replays_and_grows(tmp_path):
     (path := tmp_path / "export.json").write_text(json.dumps(flight.export(6)))
     replayed = packgate("replay", "--check", path)
     assert (replayed.exit_code, "Limits: all 11 match" in replayed.output) == (0, True)
+
+
+def test_the_removal_of_the_journal_is_synced(tmp_path, monkeypatch):
+    """No test can cut the power; SQLite promises this at level 3, EXTRA."""
+    levels = []
+
+    class Watched(sqlite3.Connection):
+        def __exit__(self, *error):
+            levels.append(self.execute("PRAGMA synchronous").fetchone()[0])
+            return super().__exit__(*error)
+
+    monkeypatch.setattr(sqlite3, "connect", partial(sqlite3.connect, factory=Watched))
+    Store(tmp_path / "blackbox.db", MB, run=1).write(entries(1), None)
+    assert levels == [3]

@@ -84,7 +84,7 @@ class VirtualPort:
         if self._unread and self._readable:
             self._readable()
 
-    def _read(self):
+    def _read(self, _wait_s=0.0):
         self._advance()
         data, self._unread = self._unread, b""
         return data

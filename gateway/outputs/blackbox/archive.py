@@ -54,6 +54,7 @@ class Archive:
                 _shifted((item for part in parts for item in part[key]), zero_s)
                 for key in ("exchanges", "moments")
             )
+            rejected = _shifted((item for part in parts for item in part.get("rejected", ())), zero_s)
         except (zlib.error, ValueError, LookupError, TypeError):
             raise ArchiveError(f"the recording of event {event['id']} is damaged; try another") from None
         events = self._rows(
@@ -62,13 +63,15 @@ class Archive:
             (run, rows[0]["from_s"], rows[-1]["until_s"], MAX_EXPORTED_EVENTS),
         )
         shareable = (e if e["kind"] in SHAREABLE_KINDS else e | {"text": None} for e in reversed(events))
+        if event["kind"] not in SHAREABLE_KINDS:
+            event["text"] = "a line cannot be used"
         head = {
             "format": recording.EXPORT_FORMAT,
             "version": recording.EXPORT_VERSION,
             "event": {key: event[key] for key in ("id", "time", "kind", "level", "text", "pack")},
             "setup": setup,
         }
-        lists = {"earlier": earlier, "exchanges": exchanges, "moments": moments}
+        lists = {"earlier": earlier, "exchanges": exchanges, "moments": moments, "rejected": rejected}
         return recording.json_pieces(head, {"events": _shifted(shareable, zero_s), **lists})
 
     def _recorded_event(self, event_id: int | None) -> Document:

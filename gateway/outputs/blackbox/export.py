@@ -4,7 +4,7 @@ import gzip
 import json
 import zlib
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
@@ -12,25 +12,28 @@ from gateway.control.memory import StoredControls
 from gateway.control.profile import Profile
 from gateway.control.settings import ChargingSettings, FailsafeSettings, StackSettings
 from gateway.outputs.blackbox.recording import EXPORT_FORMAT, EXPORT_VERSION, MAX_JSON_BYTES
-from gateway.packs import PROTOCOLS
-from gateway.packs.driver import Mode
+from gateway.packs import PROTOCOLS, driver_class
+from gateway.packs.driver import Driver, Mode, Wiring
 from gateway.section import one_of
 
+_MAKE_ONE = "`packgate events --export` makes one"
 GZIP_MAGIC = b"\x1f\x8b"
 Seconds = Annotated[float, Field(ge=-1e10, le=1e10)]
+Hex = Annotated[str, Field(pattern=r"^([0-9a-fA-F]{2})*$")]
+P = TypeVar("P", bound=BaseModel)
 
 
 class ExportError(Exception):
     """Says what is wrong with the file, and what to do."""
 
 
-class _Part(BaseModel):
+class Part(BaseModel):
     """Unknown keys are skipped: a later release may add some without changing the version."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
-class Bus(_Part):
+class Bus(Part):
     label: str
     name: str | None
     protocol: str
@@ -48,8 +51,11 @@ class Bus(_Part):
     def pack_id(self, address: int) -> str:
         return f"{self.name}-{address}" if self.name else str(address)
 
+    def driver(self) -> Driver:
+        return driver_class(self.protocol)(Wiring(self.baud, self.mode, self.cells, self.current_scale))
 
-class Setup(_Part):
+
+class Setup(Part):
     packgate: str
     profile: Profile
     stack: StackSettings
@@ -58,14 +64,14 @@ class Setup(_Part):
     buses: tuple[Bus, ...]
 
 
-class StoredEvent(_Part):
+class StoredEvent(Part):
     time: Annotated[float, Field(ge=0, le=1e11)]
     kind: str
     text: str
     pack: str | None
 
 
-class StoredExchange(_Part):
+class StoredExchange(Part):
     at_s: Seconds
     bus: str
     overheard: bool
@@ -76,7 +82,15 @@ class StoredExchange(_Part):
     readings: list[dict[str, Any]]
 
 
-class StoredLimits(_Part):
+class StoredRejection(Part):
+    at_s: Seconds
+    bus: str
+    request_hex: Hex
+    received_hex: Hex
+    why: str
+
+
+class StoredLimits(Part):
     charge_current_limit_a: float
     discharge_current_limit_a: float
     charge_voltage_limit_v: float
@@ -86,19 +100,20 @@ class StoredLimits(_Part):
     force_charge: bool
 
 
-class StoredMoment(_Part):
+class StoredMoment(Part):
     at_s: Seconds
     charge_phase: str
     limits: StoredLimits | None
     controls: StoredControls
 
 
-class Export(_Part):
+class Export(Part):
     event: StoredEvent
     setup: Setup
     earlier: tuple[StoredExchange, ...]
     exchanges: tuple[StoredExchange, ...]
     moments: Annotated[tuple[StoredMoment, ...], Field(min_length=1)]
+    rejected: tuple[StoredRejection, ...] = ()
 
     @model_validator(mode="after")
     def _knows_its_buses(self) -> Self:
@@ -108,21 +123,24 @@ class Export(_Part):
         return self
 
 
-def load(path: Path) -> Export:
+def read(path: Path) -> dict[str, Any]:
     """Plain or gzipped, whatever its name. Raises ExportError or OSError."""
-    make_one = "`packgate events --export` makes one"
     try:
         with path.open("rb") as file:
             zipped = file.peek(2).startswith(GZIP_MAGIC)
             document = json.loads((gzip.GzipFile(fileobj=file) if zipped else file).read(MAX_JSON_BYTES))
     except (gzip.BadGzipFile, zlib.error, EOFError, ValueError, RecursionError):
-        raise ExportError(f"{path} is cut short, damaged or not an export; {make_one}") from None
-    if not isinstance(document, dict) or document.get("format") != EXPORT_FORMAT:
-        raise ExportError(f"{path} is not a packgate export; {make_one}")
-    if document.get("version") not in range(1, EXPORT_VERSION + 1):
+        raise ExportError(f"{path} is cut short, damaged or not an export; {_MAKE_ONE}") from None
+    return document if isinstance(document, dict) else {}
+
+
+def validated(path: Path, document: dict[str, Any], model: type[P], form: str, newest_version: int) -> P:
+    if document.get("format") != form:
+        raise ExportError(f"{path} is not a packgate export or report; {_MAKE_ONE}")
+    if document.get("version") not in range(1, newest_version + 1):
         raise ExportError(f"{path} has a format version that this release does not know; upgrade packgate")
     try:
-        return Export.model_validate(document)
+        return model.model_validate(document)
     except ValidationError as error:
         fault = error.errors()[0]
         where = ".".join(map(str, fault["loc"])) or "export"
@@ -130,3 +148,8 @@ def load(path: Path) -> Export:
             f"{path} is damaged, or needs a later release ({where}: {fault['msg']}); "
             "export it again, or upgrade packgate"
         ) from None
+
+
+def load(path: Path) -> Export:
+    """Raises ExportError or OSError."""
+    return validated(path, read(path), Export, EXPORT_FORMAT, EXPORT_VERSION)

@@ -8,7 +8,7 @@ from math import inf
 from pathlib import Path
 
 from gateway import __version__
-from gateway.model import Event, Exchange, Notice, Snapshot
+from gateway.model import Event, Exchange, Notice, Rejection, Snapshot
 from gateway.outputs.blackbox.ring import Ring
 from gateway.outputs.blackbox.settings import BlackboxSettings
 from gateway.outputs.blackbox.store import FILE_NAME, Entry, Store
@@ -16,7 +16,15 @@ from gateway.outputs.blackbox.writer import MAX_WAITING_EVENTS, Batch, Writer
 from gateway.outputs.documents import Document
 from gateway.outputs.output import Output
 
-RECORDED_KINDS = ("alarm", "pack_lost", "data_stale", "cut_to_zero")
+RECORDED_KINDS = (
+    "alarm",
+    "pack_lost",
+    "data_stale",
+    "cut_to_zero",
+    "no_replies",
+    "line_noise",
+    "foreign_master",
+)
 REPEAT_WITHIN_S = 3600.0
 REPEATS_RECORDED, THEN_ONE_EVERY_S = 5, 3600.0  # of each kind
 PROMPT_WRITES, THEN_A_WRITE_EVERY_S = 8, 10.0
@@ -62,6 +70,9 @@ class BlackboxOutput(Output):
 
     def record(self, exchange: Exchange) -> None:
         self._ring.add_exchange(exchange)
+
+    def record_rejection(self, rejection: Rejection) -> None:
+        self._ring.add_rejection(rejection)
 
     def publish(self, snapshot: Snapshot, events: Sequence[Event]) -> None:
         self._now_s = now_s = snapshot.at_s

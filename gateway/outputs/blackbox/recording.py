@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from gateway import __version__
 from gateway.control.settings import Policy
-from gateway.model import Exchange, Limits, Reading
+from gateway.model import Exchange, Limits, Reading, Rejection
 from gateway.outputs.blackbox.ring import Capture, Moment
 from gateway.outputs.documents import Document, reading_document
 from gateway.packs import driver_class
@@ -73,6 +73,17 @@ def _exchange_document(exchange: Exchange) -> Document:
     }
 
 
+def _rejection_document(rejection: Rejection) -> Document:
+    """In hex whatever the protocol: these may be any bytes."""
+    return {
+        "at_s": round(rejection.at_s, TIME_DIGITS),
+        "bus": rejection.bus,
+        "request_hex": rejection.request.hex(),
+        "received_hex": rejection.received.hex(),
+        "why": rejection.why,
+    }
+
+
 def _moment_document(moment: Moment) -> Document:
     return {
         "at_s": round(moment.at_s, TIME_DIGITS),
@@ -100,6 +111,7 @@ def encode(setup: Document, capture: Capture) -> Recording:
         "earlier": map(_exchange_document, sorted(capture.earlier, key=lambda each: each.at_s)),
         "exchanges": map(_exchange_document, capture.exchanges),
         "moments": map(_moment_document, capture.moments),
+        "rejected": map(_rejection_document, capture.rejected),
     }
     packer = zlib.compressobj()
     data = b"".join(packer.compress(piece.encode()) for piece in json_pieces({"setup": setup}, lists))

@@ -12,8 +12,7 @@ from gateway.control.settings import Policy
 from gateway.model import Controls, Reading, Source
 from gateway.outputs.blackbox.export import Export, StoredExchange, StoredLimits, StoredMoment
 from gateway.outputs.blackbox.recording import known_values, limits_document
-from gateway.packs import driver_class
-from gateway.packs.driver import FrameError, Wiring
+from gateway.packs.driver import FrameError
 
 # The daemon had been learning the packs' shares before the first frame.
 SAME_WITHIN, SAME_WITHIN_A, SAME_WITHIN_V = 0.02, 0.1, 0.02
@@ -70,10 +69,7 @@ class _Replay:
         setup = export.setup
         self._export = export
         self._buses = {bus.label: bus for bus in setup.buses}
-        self._drivers = {
-            bus.label: driver_class(bus.protocol)(Wiring(bus.baud, bus.mode, bus.cells, bus.current_scale))
-            for bus in setup.buses
-        }
+        self._drivers = {bus.label: bus.driver() for bus in setup.buses}
         expected = [bus.pack_id(address) for bus in setup.buses for address in bus.addresses or ()]
         policy = Policy(setup.profile, setup.stack, setup.charging, setup.failsafe)
         phase = export.moments[0].charge_phase

@@ -4,12 +4,13 @@ from collections import deque
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from gateway.model import Controls, Exchange, Limits, Snapshot
+from gateway.model import Controls, Exchange, Limits, Rejection, Snapshot
 
 WINDOW_S = 120.0
 MAX_READINGS = 8000  # 16 packs on one bus bring about 1,400
 MAX_MOMENTS = 1000
 MAX_KINDS_OF_REPLY = 1024
+MAX_REJECTIONS, MAX_REJECTED_BYTES = 128, 1024  # noise does not compress, and must fit the smallest file
 
 
 class Moment(NamedTuple):
@@ -29,6 +30,7 @@ class Capture(NamedTuple):
     earlier: list[Exchange]
     exchanges: list[Exchange]
     moments: list[Moment]
+    rejected: list[Rejection]
 
 
 class Ring:
@@ -37,6 +39,7 @@ class Ring:
         self._span_s = WINDOW_S + spare_s
         self._exchanges: deque[Exchange] = deque()
         self._moments: deque[Moment] = deque(maxlen=MAX_MOMENTS)
+        self._rejected: deque[Rejection] = deque(maxlen=MAX_REJECTIONS)
         self._earlier: dict[Hashable, Exchange] = {}
         self._readings = 0
 
@@ -46,6 +49,9 @@ class Ring:
         while self._readings > MAX_READINGS:
             self._retire()
 
+    def add_rejection(self, rejection: Rejection) -> None:
+        self._rejected.append(rejection._replace(received=rejection.received[:MAX_REJECTED_BYTES]))
+
     def add_snapshot(self, now: Snapshot) -> None:
         self._moments.append(
             Moment(now.at_s, now.fresh, now.packs_online, now.phase, now.limits, now.controls)
@@ -53,6 +59,8 @@ class Ring:
         oldest_s = now.at_s - self._span_s
         while self._moments[0].at_s < oldest_s:
             self._moments.popleft()
+        while self._rejected and self._rejected[0].at_s < oldest_s:
+            self._rejected.popleft()
         while self._exchanges and self._exchanges[0].at_s < oldest_s:
             self._retire()
 
@@ -66,7 +74,10 @@ class Ring:
 
     def capture(self) -> Capture:
         """Empties the ring, so that a storm of events stores each frame once."""
-        capture = Capture(list(self._earlier.values()), list(self._exchanges), list(self._moments))
+        capture = Capture(
+            list(self._earlier.values()), list(self._exchanges), list(self._moments), list(self._rejected)
+        )
+        self._rejected.clear()
         self._moments.clear()
         while self._exchanges:
             self._retire()

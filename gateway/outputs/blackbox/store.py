@@ -118,6 +118,8 @@ class Store:
     def _prepare(self, database: sqlite3.Connection) -> None:
         # Debian's default would overwrite each deleted recording with zeros, through the journal.
         database.executescript("PRAGMA secure_delete = OFF; PRAGMA cache_size = -256;")
+        # A commit is the journal's removal, which only EXTRA syncs; and a cut may take our own power.
+        database.executescript("PRAGMA synchronous = EXTRA;")
         if not has_tables(database):
             database.executescript(f"PRAGMA page_size = {PAGE_BYTES}; {SCHEMA}")
         elif not self._checked and database.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok":
