@@ -15,7 +15,7 @@ from gateway.config import Settings
 HIDDEN = "(hidden)"
 MAX_ITEMS, MAX_TEXT_LENGTH = 256, 200
 SHORTEST_SOUGHT = 3  # anything shorter is in every sentence
-_SHOWN_TEXT = {"name", "protocol", "mode", "rs485_rts", "dialect", "interface", "escalation"}
+_SHOWN_TEXT = {"name", "protocol", "mode", "rs485_rts", "dialect", "interface", "escalation", "base_topic"}
 _DEVICE_KEYS = {"port", "channel"}
 _DEVICE = re.compile(r"/dev/[\w/.:+-]+(@\d+)?|v?(sl)?can\d+|\d{1,5}")
 

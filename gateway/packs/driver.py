@@ -92,8 +92,6 @@ class Driver(ABC):
     group_answers_for_all: ClassVar[bool] = False  # pack by pack, rather than with totals
     #: Something about the wiring that the replies have shown, for the installer.
     remark: str | None = None
-    #: Why nothing of these packs can be used, once they have named a make that is not supported.
-    unsupported: str | None = None
     #: The request that the last overheard reply answered.
     overheard_request = b""
     _awaiting: bytes | None = None
@@ -106,6 +104,11 @@ class Driver(ABC):
     def is_imitation(self) -> bool:
         """Whether the replies have shown another make than the protocol's own."""
         return False
+
+    @property
+    def unsupported(self) -> str | None:
+        """Why nothing of these packs can be used, once they have named a make that is not supported."""
+        return None
 
     @abstractmethod
     def splitter(self) -> Splitter: ...

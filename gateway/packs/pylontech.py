@@ -164,6 +164,12 @@ class Pylontech(AsciiDriver):
             return any(reading.full_ah is None for reading in self._measured.values())
         return self._maker != "pylon"
 
+    @property
+    def unsupported(self) -> str | None:
+        if imitations.is_supported(self._maker) or not self._measured:  # a Seplos names itself the same way
+            return None
+        return f"{self._maker!r} imitates Pylontech with scales that are not known"
+
     def plan(self, address: int, works: Set[str]) -> Plan:
         # Always by address: newer masters are silent when asked for all modules at once.
         analog, limits, status, serial = (
@@ -195,10 +201,14 @@ class Pylontech(AsciiDriver):
         info, address = Cursor(reply.info), reply.address
         if asked.code == IDENTITY:
             return self._identity(address, info)
+        readings = self._values(asked, address, info)
         if self.unsupported:
             raise FrameError("implausible", self.unsupported)
         if asked.code in (LIMITS, STATUS):
-            self._in_use.add(address)
+            self._in_use.update(reading.address for reading in readings)
+        return readings
+
+    def _values(self, asked: Frame, address: int, info: Cursor) -> list[Reading]:
         if asked.code in (ANALOG, STATUS):
             return self._modules(asked, address, info)
         if asked.code in (VERSION, 0x90):
@@ -226,9 +236,6 @@ class Pylontech(AsciiDriver):
         info.end()
         self._maker = maker and imitations.known_as(maker)
         readings = [Reading(address, model=model, firmware=f"{major}.{minor}")]
-        self.unsupported = None
-        if not imitations.is_supported(self._maker):
-            self.unsupported = f"{maker!r} imitates Pylontech with scales that are not known"
-            # If the name has come late, the current must not wait for the data to go stale.
+        if self.unsupported:  # if the name has come late, the current must not wait for stale data
             readings += (Reading(at, charge_allowed=False, discharge_allowed=False) for at in self._in_use)
         return readings

@@ -132,6 +132,16 @@ def other_function(_asked, reply):
     return frame + FramerRTU.compute_CRC(frame).to_bytes(2)
 
 
+def test_a_seplos_that_is_overheard_naming_itself_is_no_imitation(monkeypatch, packgate):
+    pack, asked = (
+        one_pack("seplos-v2", lambda _, reply: reply),
+        [Frame(0x20, 0, 0x51), Frame(0x20, 0, 0x42, b"\0")],
+    )
+    talk = b"".join(frame.encode() + b"".join(pack.hear(frame.encode())) for frame in asked)
+    result = packgate(VirtualPort(monkeypatch, Babbler(1, lambda: talk)), "scan", "/dev/virtual")
+    assert 'protocol = "seplos-v2"' in result.stdout
+
+
 SILENCE, ECHO, NOISE = "nothing answers", "only our own requests come back", "only noise is heard"
 MASTER, UNSUPPORTED = "another device is polling", "a pack answers, in a protocol that is not supported"
 ANOTHER_MAKE = f"{UNSUPPORTED} (whole frames come and always fail their checksum, so it is another make)"
