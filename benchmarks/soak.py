@@ -26,7 +26,7 @@ from gateway.model import Snapshot
 from gateway.outputs.documents import pack_document, stack_document
 from gateway.outputs.events import changes
 from gateway.packs.driver import FrameError
-from gateway.packs.seplos_v2 import SeplosV2
+from gateway.packs.seplos.v2 import SeplosV2
 from gateway.sim.plant.faults import Fault
 from gateway.sim.plant.loop import ClosedLoop, Scenario
 from gateway.sim.plant.site import DAY_S, Site

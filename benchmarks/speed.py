@@ -31,7 +31,7 @@ from tests.support.rig import Rig, wait_for
 ROUND_ROBIN = """
 from gateway.bus.scheduler import Scheduler
 from gateway.cli import main
-from gateway.packs.seplos_v2 import SeplosV2
+from gateway.packs.seplos.v2 import SeplosV2
 plan = SeplosV2.plan
 SeplosV2.plan = lambda self, address, works: plan(self, address, frozenset())
 Scheduler._visit_focus = lambda *_: []

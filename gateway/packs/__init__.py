@@ -6,15 +6,15 @@ from gateway.packs.driver import Driver
 
 # Imported on demand, so that an ASCII stack does not pay for pymodbus.
 PROTOCOLS = {
-    "seplos-v2": "seplos_v2.SeplosV2",
-    "seplos-v3": "seplos_v3.SeplosV3",
-    "pylontech": "pylontech.Pylontech",
-    "pace": "pace.Pace",
-    "pace-modbus": "pace_modbus.PaceModbus",
+    "seplos-v2": "seplos.v2.SeplosV2",
+    "seplos-v3": "seplos.v3.SeplosV3",
+    "pylontech": "pylontech.protocol.Pylontech",
+    "pace": "pace.over_ascii.Pace",
+    "pace-modbus": "pace.over_modbus.PaceModbus",
 }
 
 
 def driver_class(protocol: str) -> type[Driver]:
-    module, name = PROTOCOLS[protocol].split(".")
+    module, name = PROTOCOLS[protocol].rsplit(".", 1)
     found: type[Driver] = getattr(import_module(f"{__name__}.{module}"), name)
     return found

@@ -11,11 +11,11 @@ from pymodbus.framer import FramerRTU
 from gateway.model import Alarm, Reading, Thresholds
 from gateway.packs import driver_class
 from gateway.packs.driver import FrameError, Wiring
-from gateway.packs.pace import Pace
-from gateway.packs.pace_modbus import LIVE, PaceModbus
-from gateway.packs.pylontech import Pylontech
+from gateway.packs.pace.over_ascii import Pace
+from gateway.packs.pace.over_modbus import LIVE, PaceModbus
+from gateway.packs.pylontech.protocol import Pylontech
 from gateway.packs.rtu import RtuSplitter
-from gateway.packs.seplos_v3 import PIA, PIC
+from gateway.packs.seplos.v3 import PIA, PIC
 from gateway.packs.ydt1363 import Frame
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.wirings import WIRINGS

@@ -2,7 +2,7 @@ import pytest
 
 from gateway.model import Thresholds
 from gateway.packs.driver import FrameError
-from gateway.packs.seplos_v2 import SeplosV2
+from gateway.packs.seplos.v2 import SeplosV2
 from gateway.packs.ydt1363 import Frame
 from tests.support.recordings import recorded
 

@@ -14,7 +14,7 @@ from gateway.outputs.blackbox.recording import bus_document, setup_document
 from gateway.outputs.blackbox.settings import BlackboxSettings
 from gateway.outputs.events import changes
 from gateway.packs.driver import Wiring
-from gateway.packs.seplos_v2 import IDENTITY, STATUS, TELEMETRY, SeplosV2
+from gateway.packs.seplos.v2 import IDENTITY, STATUS, TELEMETRY, SeplosV2
 from gateway.packs.ydt1363 import Frame
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.seplos_v2 import SeplosV2Bus

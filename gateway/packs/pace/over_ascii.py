@@ -4,9 +4,9 @@ from collections.abc import Callable, Set
 from typing import Any, NamedTuple
 
 from gateway.model import Reading, Thresholds
-from gateway.packs import pace_blocks
 from gateway.packs.driver import FrameError, Plan, Record, Wiring
 from gateway.packs.fields import Cursor, celsius, text
+from gateway.packs.pace import blocks as pace_blocks
 from gateway.packs.ydt1363 import AsciiDriver, Frame, unknown_command
 
 ANALOG, STATUS, HISTORY, CAPACITY, FIRMWARE, SERIAL = 0x42, 0x44, 0xA1, 0xA6, 0xC1, 0xC2

@@ -3,7 +3,7 @@
 from gateway.model import Alarm, Reading
 from gateway.packs.driver import FrameError, Record
 from gateway.packs.fields import Cursor, bit, celsius, numbered_bits
-from gateway.packs.pace_alarms import pace_alarms
+from gateway.packs.pace.alarms import pace_alarms
 
 CELLS, SENSORS = range(1, 33), range(17)
 MAX_TAIL = 64

@@ -18,7 +18,7 @@ from gateway.packs.fields import (
     text,
 )
 from gateway.packs.rtu import COILS, INPUT, Read, Registers, RtuDriver, is_sound, registers
-from gateway.packs.seplos_v2 import TEMPERATURE_EVENTS, VOLTAGE_EVENTS
+from gateway.packs.seplos.v2 import TEMPERATURE_EVENTS, VOLTAGE_EVENTS
 
 PIA, PIB, PIC = Read(INPUT, 0x1000, 18), Read(INPUT, 0x1100, 26), Read(COILS, 0x1200, 144)
 SPA, VIA = Read(INPUT, 0x1300, 106), Read(INPUT, 0x1700, 51)

@@ -5,7 +5,6 @@ from functools import lru_cache
 from typing import Any
 
 from gateway.model import Alarm, Reading, Thresholds
-from gateway.packs import seplos_v2_stack as stack
 from gateway.packs.driver import FrameError, Plan, Record, Wiring
 from gateway.packs.fields import (
     SENSOR_FAULT,
@@ -20,6 +19,7 @@ from gateway.packs.fields import (
     signed,
     text,
 )
+from gateway.packs.seplos import v2_stack as stack
 from gateway.packs.ydt1363 import AsciiDriver, Frame, parse, unknown_command
 
 TELEMETRY, STATUS, PARAMETERS, HISTORY, IDENTITY, SUMMARY = 0x42, 0x44, 0x47, 0x4B, 0x51, 0x5A

@@ -3,9 +3,9 @@
 from collections.abc import Set
 
 from gateway.model import Alarm, Reading, Thresholds
-from gateway.packs import pylontech_imitations as imitations
 from gateway.packs.driver import FrameError, Plan, Wiring
 from gateway.packs.fields import Cursor, bit, celsius, text
+from gateway.packs.pylontech import imitations
 from gateway.packs.ydt1363 import AsciiDriver, Frame, unknown_command
 
 ANALOG, STATUS, THRESHOLDS, VERSION, IDENTITY = 0x42, 0x44, 0x47, 0x4F, 0x51

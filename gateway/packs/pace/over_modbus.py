@@ -6,7 +6,7 @@ from typing import Any
 from gateway.model import Reading, Thresholds
 from gateway.packs.driver import FrameError, Plan, RefusalError, Wiring
 from gateway.packs.fields import bit, fitted, numbered_bits, signed, text
-from gateway.packs.pace_alarms import pace_alarms
+from gateway.packs.pace.alarms import pace_alarms
 from gateway.packs.rtu import HOLDING, Read, Registers, RtuDriver, registers
 
 LIVE = Read(HOLDING, 0, 37)

@@ -1,0 +1,1 @@
+"""PACE boards, which many makers fit."""

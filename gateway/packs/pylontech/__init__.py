@@ -1,0 +1,1 @@
+"""Pylontech modules, and the makes that imitate them."""

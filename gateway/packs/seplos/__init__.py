@@ -1,0 +1,1 @@
+"""Seplos boards: V2 over ASCII, V3 over Modbus."""
