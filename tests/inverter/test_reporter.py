@@ -33,6 +33,19 @@ def test_nothing_is_reported_before_the_first_limits_and_nothing_noticed_in_heal
     assert each.report(snapshot())[:4] == (55.2, 150, 200, 48) and not each.notices
 
 
+@pytest.mark.parametrize("dialect", MAKES)
+def test_no_make_is_told_a_voltage_that_would_overcharge_a_pack_with_too_few_cells(dialect):
+    bench, each = Bench(), reporter(dialect)
+    bench.set(0, cells=8)
+    report = each.report(bench.run())
+    if dialect == "sma":
+        assert report is None and codes(each) == {"inverter_below_range"}
+    elif frames := MAKES[dialect].frames:
+        assert 8 * 3.0 < decoded(dialect, frames.burst(report))["charge_voltage_limit_v"] <= 8 * 3.45
+    else:
+        assert report.discharge_v < report.charge_v <= 8 * 3.45
+
+
 @pytest.mark.parametrize("dialect", CAN_MAKES)
 def test_lost_packs_give_zero_limits_a_warning_and_plausible_values(dialect):
     read = decoded(dialect, MAKES[dialect].frames.burst(reporter(dialect).report(lost())))

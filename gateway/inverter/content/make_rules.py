@@ -29,6 +29,8 @@ _NOTICES = {
     "inverter_zero": "a limit of zero is sent as 0.1 A, since this make ignores zero",
     "inverter_range": f"an SMA takes no discharge voltage above {dialects.SMA_DISCHARGE_V[1]} V, so that is "
     "what it is sent; set its own battery protection to stop sooner",
+    "inverter_below_range": f"an SMA takes no charge voltage below {dialects.SMA_CHARGE_V[0]} V, which would "
+    "overcharge this battery, so it is sent nothing; check the packs' cell count and the profile",
 }
 
 
@@ -51,7 +53,7 @@ class Reporter:
             report = self._with_voltages(report, snapshot.at_s, is_lost=is_lost)
             report = self._escalated(self._softened(report), snapshot, is_lost=is_lost)
         if report:
-            report = self._without_zeros(report)
+            report = self._sayable(self._without_zeros(report))
         self.notices = tuple(self._notices())
         return report
 
@@ -68,7 +70,8 @@ class Reporter:
             charge_v = max(charge_v, up((report.voltage_v + CLEAR_OF_BATTERY_V) * 10) / 10)
         if change := down(charge_v * 10) - down(report.charge_v * 10):
             self._in_force.append("inverter_voltage_raised" if change > 0 else "inverter_voltage_held")
-        discharge_v = max(report.discharge_v + offset_v, bounds.min_discharge_v)
+        # The bound only undoes the offset: the control goes below it for a pack with too few cells.
+        discharge_v = max(report.discharge_v + offset_v, min(bounds.min_discharge_v, report.discharge_v))
         if make.frames is dialects.SMA and round(discharge_v, 3) > dialects.SMA_DISCHARGE_V[1]:
             self._in_force.append("inverter_range")
         # Never under the discharge voltage: inverters reject an implausible one, and the zero limit with it.
@@ -99,6 +102,13 @@ class Reporter:
         if step == "silence":
             return None
         return report._replace(protections=report.protections | {Alarm.HARDWARE_FAULT})
+
+    def _sayable(self, report: Report) -> Report | None:
+        """The frame would round a charge voltage up into the make's range, and overcharge the pack."""
+        if self._make.frames is dialects.SMA and report.charge_v < dialects.SMA_CHARGE_V[0]:
+            self._in_force.append("inverter_below_range")
+            return None
+        return report
 
     def _without_zeros(self, report: Report) -> Report:
         """The enable bits stay clear."""
