@@ -25,7 +25,7 @@ with atheris.instrument_imports(include=["gateway"]):
     from gateway.inverter.content.pylontech_rs485 import Battery
     from gateway.inverter.content.values import plain_report
     from gateway.inverter.line_signs import LineSigns
-    from gateway.inverter.over_can.adapters import Slcan
+    from gateway.inverter.over_can.slcan import Slcan
     from gateway.inverter.over_rs485.listener import Listener
     from gateway.inverter.settings import InverterSettings
     from gateway.model import Source
@@ -161,12 +161,14 @@ def inverter_rs485():
 
 def slcan():
     port, hearing = Pty(), LineSigns("luxpower")
-    adapter = Slcan(InverterSettings(interface="slcan", channel=port.path))
+    adapter = Slcan(
+        InverterSettings(interface="slcan", channel=port.path),
+        lambda frame: hearing.can_frame(frame.id, frame.data, 0.0, is_local=False),
+    )
 
     def target(data):
         port.write(data[:1000])
-        for message in adapter.received():
-            hearing.can_frame(message.arbitration_id, bytes(message.data), 0.0, is_local=False)
+        adapter.listen()
 
     return target, [b"t30580000000000000000\rt30781234567856494300\rT00000305100\r"]
 

@@ -1,4 +1,4 @@
-"""What the traffic on the inverter's line gives away. Sending never depends on any of it."""
+"""What the traffic on the inverter's line gives away. No limit depends on any of it."""
 
 from gateway.model import Notice
 
@@ -15,6 +15,8 @@ _NOTICES = {
     "limits; unplug the packs' own cable from the inverter",
     "shutdown_request": "the inverter asks the battery to shut down, which the gateway does not pass on; "
     "use the packs' own switches",
+    "can_refused": "the CAN adapter refused frames and was started again; if that goes on, check its supply, "
+    "that the inverter is on, and the cable",
     "inverter_speaks_modbus": "the inverter asks in Modbus, not in Pylontech's protocol; set its battery "
     "type to PYL, or connect it by CAN (a Growatt must be)",
     "inverter_address": "the inverter asks only at addresses that the gateway does not answer; set "

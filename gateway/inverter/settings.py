@@ -9,11 +9,12 @@ from pydantic import Field, field_validator, model_validator
 from gateway.control.settings import Policy
 from gateway.inverter.content import dialects
 from gateway.inverter.content.makes import MAKES, Escalation, Make
-from gateway.port import check_port
+from gateway.port import RtsLevel, check_port
 from gateway.section import Section, one_of
 
+BITRATE = 500_000
 _CAN_KEYS = {"interface", "channel", "options"}
-_RS485_KEYS = {"port", "baud", "address", "echo_address", "positive_discharge_limit"}
+_RS485_KEYS = {"port", "baud", "rs485_rts", "address", "echo_address", "positive_discharge_limit"}
 _ONE_MAKE_KEYS = {"dc_feed_in": "victron", "voltage_in_tenths": "sol-ark"}
 
 
@@ -32,6 +33,7 @@ class InverterSettings(Section):
 
     port: str | None = None
     baud: Annotated[int, Field(ge=1200, le=1_000_000)] = 9600
+    rs485_rts: RtsLevel | None = None
     address: Annotated[int, Field(ge=0, le=254)] = 2
     echo_address: bool = False
     positive_discharge_limit: bool = False
@@ -64,6 +66,8 @@ class InverterSettings(Section):
         ours = {"interface", "bustype", "channel", "ignore_config", "receive_own_messages", "local_loopback"}
         if taken := sorted(ours & options.keys()):
             raise ValueError(f"{', '.join(taken)} cannot be set here; remove it")
+        if not re.fullmatch(r"[1-9][0-9]{3,6}(\.0)?", str(options.get("bitrate", BITRATE))):
+            raise ValueError("write bitrate in bit/s, such as 250000")
         return options
 
     @field_validator("port")
@@ -92,6 +96,11 @@ class InverterSettings(Section):
     @property
     def where(self) -> str:
         return self.port or self.channel
+
+    @property
+    def bitrate(self) -> int:
+        """On CAN. A SocketCAN interface cannot be given it from here: it must have been brought up so."""
+        return int(float(self.options.get("bitrate", BITRATE)))
 
     @property
     def make(self) -> Make:

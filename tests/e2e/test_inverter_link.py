@@ -2,14 +2,19 @@
 
 import os
 import signal
+import subprocess
 import termios
+
+import pytest
 
 from gateway.sim.can_port import CanPort
 from gateway.sim.healthy import healthy
-from gateway.sim.rs485_inverter import Rs485Inverter
+from gateway.sim.rs485_inverter import ROUNDS, Rs485Inverter
 from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from tests.inverter.firmware import Lawicel
+from tests.inverter.test_diagnosis import talking
 from tests.support.bench import cells
-from tests.support.rig import wait_for
+from tests.support.rig import PACKGATE, wait_for
 
 
 def run(rig, inverter):
@@ -41,6 +46,41 @@ def test_a_garbled_unplugged_and_replaced_adapter_is_survived(rig):
         point(channel, rig.can.path)  # while the old one still works
         rig.told(charge_a=50)
     assert process.poll() is None and rig.log.count(str(channel)) == 2 and "Traceback" not in rig.log
+
+
+def test_an_adapter_that_has_lost_its_power_is_started_again_with_a_notice(rig):
+    adapter = rig.stack.enter_context(Lawicel())
+    run(rig, {"interface": "slcan", "channel": adapter.path})
+    wait_for(lambda: adapter.told)
+    adapter.is_open = False
+    wait_for(lambda: adapter.is_open and "refused frames" in rig.log)
+    adapter.latest.clear()
+    wait_for(lambda: adapter.told)
+
+
+@pytest.mark.parametrize(
+    ("far_end", "keys", "said", "found"),
+    [
+        (Lawicel, {"interface": "slcan", "channel": ""}, b"t305100\r", "ok    the inverter is heard"),
+        (Rs485Inverter, {"dialect": "easun", "port": ""}, ROUNDS["plain"][2], "ok    the inverter asks 0x63"),
+    ],
+    ids=["slcan", "rs485"],
+)
+def test_the_doctor_hears_the_inverter_and_leaves_a_running_gateway_its_port(rig, far_end, keys, said, found):
+    def doctor():
+        line = [*PACKGATE, "doctor", "--config", rig.config_path]
+        return subprocess.run(line, capture_output=True, text=True, timeout=120, check=False)
+
+    port = rig.stack.enter_context(far_end())
+    bus = [{"port": rig.packs(SeplosV2Bus({0: healthy(0)})), "addresses": [0]}]
+    rig.configure(bus=bus, inverter={key: value or port.path for key, value in keys.items()})
+    with talking(port, said):
+        alone = doctor()
+    assert alone.returncode == 0 and found in alone.stdout
+    rig.run()
+    wait_for(lambda: port.told() if far_end is Rs485Inverter else port.told)
+    beside = doctor()
+    assert beside.returncode == 1 and f"MEND  {port.path}: it is in use" in beside.stdout
 
 
 def test_a_stalled_adapter_is_logged_once_and_gets_no_old_limits(rig):

@@ -1,40 +1,20 @@
 import errno
-import os
+import threading
 import time
-import tty
-from contextlib import suppress
 from itertools import pairwise
 
 import can
 import pytest
-import serial
 
 from gateway.inverter import line_signs
+from gateway.inverter.over_can import python_can
 from gateway.inverter.over_can import sender as can_sender
 from gateway.model import Snapshot
-from gateway.sim.can_port import CanPort
-from tests.inverter.stacks import snapshot
+from gateway.sim.port import Pty
+from tests.inverter.conftest import codes, offer_until
+from tests.inverter.kernel import RECEIVE_QUEUE
+from tests.inverter.stacks import CAN_MAKES, burst, snapshot
 from tests.support.rig import wait_for
-
-
-def codes(link):
-    return {notice.code for notice in link.health.notices}
-
-
-def offer_until(link, condition, every_s=0.1, **values):
-    """Stands in for the control loop."""
-
-    def offered():
-        link.send(snapshot(**values))
-        time.sleep(every_s)
-        return condition()
-
-    wait_for(offered)
-
-
-@pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr(can_sender, "STUCK_S", 0.04)
 
 
 def test_a_burst_is_sent_once_spaced_and_without_waiting_for_the_inverter(kernel, link):
@@ -111,7 +91,11 @@ def test_bus_off_is_named_and_survived_though_it_loses_the_echo(kernel, link, im
 
 @pytest.mark.parametrize(
     ("number", "words"),
-    [(errno.ENETDOWN, "ip link set can0 up"), (errno.ENODEV, "no such interface"), (errno.ENXIO, "has gone")],
+    [
+        (errno.ENETDOWN, "can0 up type can bitrate 500000 restart-ms 100"),
+        (errno.ENODEV, "no such interface"),
+        (errno.ENXIO, "has gone"),
+    ],
 )
 def test_an_interface_that_goes_is_reopened(kernel, link, number, words):
     sender = link()
@@ -156,50 +140,89 @@ def test_any_other_interface_of_python_can_works(link):
         assert [bus.recv(30).arbitration_id for _ in range(6)] == [0x312, 0x311, 0x313, 0x314, 0x319, 0x320]
 
 
-def test_a_serial_driver_that_keeps_a_frame_is_given_no_more(link, monkeypatch, impatient):
-    with CanPort() as port:
-        monkeypatch.setattr(serial.Serial, "out_waiting", 20)
-        sender = link(interface="slcan", channel=port.path)
-        offer_until(sender, lambda: codes(sender) == {"can_unacknowledged"})
-        assert port.told is None
-        monkeypatch.setattr(serial.Serial, "out_waiting", 0)
-        offer_until(sender, lambda: port.told and sender.health.link_up)
+def test_an_adapter_that_echoes_early_holds_only_its_mailboxes_of_old_frames(kernel, link, impatient):
+    kernel.has_partner, kernel.mailboxes = False, 3
+    sender = link()
+    offer_until(sender, lambda: codes(sender) == {"can_unacknowledged"} and len(kernel.queue) > 6)
+    assert [frame.arbitration_id for frame in list(kernel.queue)].count(0x351) == 1
 
 
-def test_a_port_that_is_not_read_keeps_only_the_last_burst(link):
-    far, near = os.openpty()
-    tty.setraw(near)
-    os.set_blocking(far, False)
-    sender = link(interface="slcan", channel=os.ttyname(near))
-    offer_until(sender, lambda: sender.health.link_up, charge_current_limit_a=1)
-    os.write(near, b"\r" * 5000)  # the far end's own 4 kB are beyond anyone's reach
-    time.sleep(0.1)
-    for limit_a in range(2, 8):
-        offer_until(sender, lambda: True, every_s=0.15, charge_current_limit_a=limit_a)
-    sender.stop(30)
-    arrived = b""
-    with suppress(BlockingIOError):
-        while True:
-            arrived += os.read(far, 4096)
-    os.close(far)
-    os.close(near)
-    limits = [int(line[9:11], 16) / 10 for line in arrived.split(b"\r") if line.startswith(b"t351")]
-    assert limits[-1] == 7 and len([limit_a for limit_a in limits if limit_a > 1]) < 6
+@pytest.mark.parametrize("other_id", [0x123, 0x305])
+def test_other_traffic_does_not_crowd_out_the_echo(kernel, link, other_id):
+    sender = link()
+    sender.send(Snapshot(0.0))
+    wait_for(lambda: sender.health.link_up)
+    for bursts in range(1, 4):
+        for _ in range(2 * RECEIVE_QUEUE):
+            kernel.hear(other_id)
+        wait_for(lambda: len(kernel.inbox) < RECEIVE_QUEUE, 10)
+        sender.send(snapshot())
+        wait_for(lambda bursts=bursts: len(kernel.delivered) == 6 * bursts)
+    assert kernel.charge_limits_a == [150] * 3
 
 
-def test_a_serial_adapter_is_reopened_when_the_inverter_falls_silent(link, monkeypatch):
-    class Counting(CanPort):
-        opened = 0
+def test_the_filter_lets_every_echo_and_every_sign_through():
+    ids = {can_id for make in CAN_MAKES for can_id in burst(make, snapshot())} | line_signs.BATTERY_IDS
+    assert {can_id & python_can.OUR_IDS["can_mask"] for can_id in ids} == {python_can.OUR_IDS["can_id"]}
+
+
+def test_a_read_that_never_returns_holds_up_no_frame(kernel, link, monkeypatch):
+    released = threading.Event()
+    monkeypatch.setattr(kernel, "recv", lambda _: released.wait() and None)
+    sender = link(interface="virtual")
+    offer_until(sender, lambda: len(kernel.charge_limits_a) >= 3)
+    released.set()
+
+
+def test_a_read_that_always_fails_costs_no_burst(kernel, link, monkeypatch):
+    monkeypatch.setattr(kernel, "recv", lambda _: ord(b""))  # as seeedstudio's does on half a frame
+    sender = link(interface="virtual")
+    for bursts in range(1, 4):
+        sender.send(snapshot())
+        wait_for(lambda bursts=bursts: len(kernel.delivered) == 6 * bursts)
+
+
+def test_an_interface_that_is_down_is_named_before_there_are_limits(kernel, link):
+    kernel.error = errno.ENETDOWN
+    sender = link()
+    wait_for(lambda: sender.send(Snapshot(0.0)) or codes(sender) == {"can_down"})
+    kernel.error = None
+    wait_for(lambda: sender.send(Snapshot(0.0)) or sender.health.link_up)
+
+
+def test_a_seeed_adapter_on_a_busy_bus_is_sent_every_burst(link):
+    class Seeed(Pty):
+        """Always has another frame, so a reader that waits for a pause waits for ever."""
+
+        sent = b""
+
+        def _tick(self):
+            self.write(bytes.fromhex("AA C1 0503 00 55"))
+            return 0.05
 
         def _received(self, data):
-            self.opened += data.count(b"S6\r")
-            super()._received(data)
+            self.sent += data
 
-    monkeypatch.setattr(can_sender, "REOPEN_AFTER_SILENCE_S", 0.2)
-    with Counting() as port:
-        sender = link(interface="slcan", channel=port.path)
-        offer_until(sender, lambda: len(port.frames) > 24)
-        assert port.opened == 1
-        port.write(b"T000003058" + b"00" * 8 + b"\r")  # a Schneider's has a long ID
-        offer_until(sender, lambda: port.opened > 1)
-        assert sender.health.heard and not codes(sender)
+    with Seeed() as port:
+        sender = link(interface="seeedstudio", channel=port.path)
+        for count in range(1, 4):
+            offer_until(sender, lambda count=count: port.sent.count(bytes.fromhex("AA C8 5103")) >= count)
+        wait_for(lambda: sender.health.heard)
+        assert not codes(sender)
+
+
+def test_an_adapter_that_echoes_unasked_is_not_taken_for_another_battery(kernel, link):
+    sender = link(interface="gs_usb")
+    for can_id in (0x351, 0x355):
+        kernel.hear(can_id, is_rx=False)
+    kernel.hear(0x305)
+    offer_until(sender, lambda: sender.health.heard)
+    assert not codes(sender)
+
+
+@pytest.mark.parametrize(("interface", "is_reopened"), [("virtual", True), ("socketcan", False)])
+def test_silence_from_the_start_reopens_what_it_can_mend(kernel, link, monkeypatch, interface, is_reopened):
+    monkeypatch.setattr(can_sender, "RESTART_AFTER_SILENCE_S", 0.0)
+    sender = link(interface=interface)
+    offer_until(sender, lambda: len(kernel.charge_limits_a) >= 3)
+    assert (kernel.opened > 1) == is_reopened and not codes(sender)

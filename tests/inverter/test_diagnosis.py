@@ -5,6 +5,7 @@ from contextlib import contextmanager
 import pytest
 
 from gateway.inverter import diagnosis
+from gateway.inverter.over_can import diagnosis as can_diagnosis
 from gateway.sim.can_port import CanPort
 from gateway.sim.rs485_inverter import MODBUS_REQUEST, ROUNDS, Rs485Inverter
 from tests.inverter.stacks import settings, snapshot
@@ -32,8 +33,11 @@ def talking(port, data):
     thread.join()
 
 
-def interface(flags=("UP",), bitrate=500_000, state="ERROR-ACTIVE", txqlen=10):
-    details = {"info_kind": "can", "info_data": {"state": state, "bittiming": {"bitrate": bitrate}}}
+def interface(
+    flags=("UP",), bitrate=500_000, state="ERROR-ACTIVE", txqlen=10, restart_ms=100, chip="mcp251x"
+):
+    timing = {"bittiming": {"bitrate": bitrate}, "bittiming_const": {"name": chip}}
+    details = {"info_kind": "can", "info_data": {"state": state, "restart_ms": restart_ms, **timing}}
     return {"flags": list(flags), "link_type": "can", "txqlen": txqlen, "linkinfo": details}
 
 
@@ -41,7 +45,9 @@ def interface(flags=("UP",), bitrate=500_000, state="ERROR-ACTIVE", txqlen=10):
     ("shown", "words"),
     [
         (interface(), ""),
-        (interface(flags=()), "ip link set can0 up type can bitrate 500000"),
+        (interface(flags=()), "ip link set can0 up type can bitrate 500000 restart-ms 100"),
+        (interface(restart_ms=0), "would stay bus-off"),
+        (interface(restart_ms=0, chip="gs_usb"), ""),
         (interface(bitrate=250_000), "runs at 250000 bit/s"),
         (interface(state="BUS-OFF"), "is bus-off"),
         (interface(state="ERROR-PASSIVE"), "nothing acknowledges"),
@@ -49,9 +55,16 @@ def interface(flags=("UP",), bitrate=500_000, state="ERROR-ACTIVE", txqlen=10):
     ],
 )
 def test_a_socketcan_interface_is_examined(kernel, monkeypatch, shown, words):
-    monkeypatch.setattr(diagnosis, "_describe", lambda _: shown)
+    monkeypatch.setattr(can_diagnosis, "_describe", lambda _: shown)
     _, bad = findings()
     assert words in bad and len(bad.splitlines()) == bool(words) and not kernel.delivered
+
+
+@pytest.mark.parametrize(("found", "words"), [(250_000, ""), (500_000, "bitrate 250000 restart-ms 100")])
+def test_the_bit_rate_is_compared_with_the_setting(kernel, monkeypatch, found, words):
+    monkeypatch.setattr(can_diagnosis, "_describe", lambda _: interface(bitrate=found))
+    _, bad = findings(options={"bitrate": 250_000})
+    assert words in bad and bool(bad) == bool(words)
 
 
 def test_a_missing_interface_is_named(kernel):
@@ -61,7 +74,7 @@ def test_a_missing_interface_is_named(kernel):
 
 def test_a_running_gateway_is_not_taken_for_another_battery(kernel):
     kernel.hear(0x351, is_rx=False)
-    good, bad = findings(channel="nosuchcan0")
+    good, bad = findings(listen_s=1, channel="nosuchcan0")
     assert "a running packgate" in good and not bad
 
 

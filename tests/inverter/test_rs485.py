@@ -4,16 +4,20 @@ import time
 
 import pylontech
 import pytest
+import serial
 from structlog.testing import capture_logs
 
 from gateway.inverter.content.pylontech_rs485 import Battery
 from gateway.inverter.content.values import plain_report
+from gateway.inverter.over_can import sender as can_sender
 from gateway.inverter.over_rs485 import listener as rs485_listener
 from gateway.inverter.over_rs485 import responder as rs485_responder
 from gateway.model import Reading, Snapshot
 from gateway.packs.ydt1363 import Frame, parse
+from gateway.port import Port
 from gateway.sim.healthy import healthy
 from gateway.sim.rs485_inverter import MODBUS_REQUEST, ROUNDS, Rs485Inverter
+from tests.inverter.conftest import codes, offer_until
 from tests.inverter.stacks import PROFILE, lost, settings, snapshot
 from tests.support.recordings import cases
 from tests.support.rig import wait_for
@@ -205,6 +209,43 @@ def test_only_the_last_of_requests_that_have_queued_up_is_answered(inverter, bat
 def test_a_late_reply_is_dropped(inverter, battery, monkeypatch):
     monkeypatch.setattr(rs485_responder, "LATE_S", 0)
     assert inverter.ask(ASK_LIMITS) is None
+
+
+def test_replies_do_not_pile_up_in_a_driver_that_cannot_discard_them(inverter, battery, monkeypatch):
+    monkeypatch.setattr(rs485_responder, "HUNG_S", 0.3)
+    with monkeypatch.context() as wedged:
+        wedged.setattr(Port, "unsent_bytes", 20, raising=False)
+        assert inverter.ask(ASK_LIMITS) is None
+        wait_for(lambda: "inverter_port_down" in codes(battery) and not battery.health.link_up)
+    wait_for(lambda: inverter.told() and battery.health.link_up)
+
+
+@pytest.mark.parametrize("stuck", ["open", "close"])
+@pytest.mark.parametrize("keys", [{"dialect": "srne", "port": ""}, {"interface": "slcan", "channel": ""}])
+def test_an_adapter_that_hangs_is_named_and_holds_up_neither_the_loop_nor_a_stop(
+    link, monkeypatch, tmp_path, stuck, keys
+):
+    name, released = tmp_path / "adapter", threading.Event()
+    real = getattr(serial.Serial, stuck)
+
+    def hang(port):
+        if threading.current_thread().name == "inverter":
+            released.wait()
+        real(port)
+
+    monkeypatch.setattr(serial.Serial, stuck, hang)
+    for module in (rs485_responder, can_sender):
+        monkeypatch.setattr(module, "HUNG_S", 0.3, raising=False)
+    with Rs485Inverter() as adapter:
+        name.symlink_to(adapter.path)
+        carrier = link(**{key: value or str(name) for key, value in keys.items()})
+        if stuck == "close":
+            offer_until(carrier, lambda: carrier.health.link_up)
+            name.unlink()
+        offer_until(carrier, lambda: any("hangs" in notice.text for notice in carrier.health.notices))
+        carrier.stop(0.1)
+        assert not carrier.health.link_up
+        released.set()
 
 
 def test_nothing_is_answered_before_the_first_limits(inverter, battery):

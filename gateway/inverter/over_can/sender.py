@@ -9,8 +9,8 @@ from typing import NamedTuple
 from gateway.inverter.content.dialects import Dialect
 from gateway.inverter.content.values import Report
 from gateway.inverter.line_signs import LineSigns
-from gateway.inverter.over_can.adapters import Adapter, open_adapter
-from gateway.inverter.serial_faults import trouble
+from gateway.inverter.over_can.adapter import Adapter, HeardFrame, trouble
+from gateway.inverter.over_can.registry import open_adapter
 from gateway.inverter.settings import InverterSettings
 from gateway.model import InverterHealth, Notice
 
@@ -18,7 +18,7 @@ MAX_AGE_S = 1.5  # of a report whose frames are still sent
 LEAVES_WITHIN_S = 0.03  # a frame on a working link
 STUCK_S = 0.5
 HUNG_S = 5.0
-REOPEN_AFTER_SILENCE_S = 30.0
+RESTART_AFTER_SILENCE_S = 30.0
 _STUCK = {
     "can_unacknowledged": "the inverter is not acknowledging; check that it is on and set to a lithium "
     "battery on CAN, and check the cable, its pins, the terminators and the bit rate",
@@ -42,8 +42,8 @@ class CanSender:
         self._offer: _Offer | None = None
         self._closing = False
         self._unsent: list[int] = []
-        self._sent_s = -inf
-        self._untaken_since_s = self._busy_since_s = self._reopen_s = inf
+        self._sent_s = self._heard_s = self._started_s = self._cut_s = -inf
+        self._untaken_since_s = self._busy_since_s = inf
         self._problem: Notice | None = None
         self._thread = threading.Thread(target=self._run, name="inverter", daemon=True)
 
@@ -69,7 +69,7 @@ class CanSender:
             problem = Notice("can_down", f"{self._settings.channel}: the adapter hangs; plug it in again")
         return InverterHealth(
             self._settings.dialect,
-            link_up=self._adapter is not None and not problem,
+            link_up=not (self._adapter is None or problem or self._signs.lasts("can_refused", now_s)),
             heard=self._signs.lasts("inverter", now_s),
             notices=(*filter(None, [problem]), *self._signs.notices(now_s)),
         )
@@ -77,9 +77,9 @@ class CanSender:
     def _run(self) -> None:
         while offer := self._take():
             try:
-                self._carry(self._opened(), offer)
+                self._carry(self._ready_for(offer), offer)
             except Exception as error:  # python-can's back ends agree on no exception
-                self._problem = Notice("can_down", trouble(self._settings.channel, error))
+                self._problem = Notice("can_down", trouble(self._settings, error))
                 self._close(discard=True)
         self._close(discard=self._problem is not None)
 
@@ -89,13 +89,32 @@ class CanSender:
             offer, self._offer, self._untaken_since_s = self._offer, None, inf
         return offer
 
-    def _opened(self) -> Adapter:
-        """Some serial adapters leave bus-off only by being reopened, and show it only by silence."""
-        if self._adapter and (self._adapter.is_replaced or monotonic() > self._reopen_s):
+    def _ready_for(self, offer: _Offer) -> Adapter:
+        if self._adapter and (self._adapter.was_replaced or not self._revived(self._adapter, offer)):
             self._close(discard=True)
-            self._reopen_s = max(self._reopen_s, monotonic() + REOPEN_AFTER_SILENCE_S)
-        self._adapter = self._adapter or open_adapter(self._settings)
+        if not self._adapter:
+            self._adapter, self._started_s = open_adapter(self._settings, self._hear), monotonic()
         return self._adapter
+
+    def _revived(self, adapter: Adapter, offer: _Offer) -> bool:
+        """Many adapters show a fault only by silence. False if this one must be reopened."""
+        if adapter.read_error:  # it costs no burst, if the adapter can still be opened and written to
+            self._problem = Notice("can_down", trouble(self._settings, adapter.read_error))
+            return False
+        adapter.listen()
+        now_s = monotonic()
+        if offer.is_cut:
+            self._cut_s = now_s
+        if adapter.is_refusing:
+            self._signs.note("can_refused", now_s)
+        if adapter.is_refusing or now_s - max(self._heard_s, self._started_s) > RESTART_AFTER_SILENCE_S:
+            self._started_s = now_s
+            return adapter.restart()
+        if self._heard_s < self._cut_s and now_s - self._heard_s > MAX_AGE_S:
+            # The cable may be out, with the limits from before the cut still queued in the adapter.
+            self._cut_s = -inf
+            adapter.purge()
+        return True
 
     def _close(self, *, discard: bool) -> None:
         adapter, self._adapter, self._busy_since_s = self._adapter, None, inf
@@ -110,10 +129,10 @@ class CanSender:
         dialect = self._dialect
         frames = dialect.burst(offer.report) if offer.report else {}
         if (idle_s := monotonic() - self._sent_s) > LEAVES_WITHIN_S:
-            if self._is_busy(adapter):
+            if adapter.busy:
                 self._busy_since_s = inf  # discarding it is no sign of delivery
             adapter.discard_unsent()
-        if frames and adapter.busy and idle_s > STUCK_S:
+        if frames and adapter.needs_probing and adapter.busy and idle_s > STUCK_S:
             # The frame that is waited for may have been lost, as in a bus-off. Only another can tell.
             self._send(adapter, dialect.name_id, frames[dialect.name_id])
         hurried = offer.is_cut and not dialect.strict_gap
@@ -124,8 +143,8 @@ class CanSender:
             can_id = self._unsent.pop(0)
             self._send(adapter, can_id, frames[can_id])
             hurried &= can_id != dialect.limits_id
-        self._listen(adapter)
-        if not frames and not adapter.busy:
+        adapter.listen()
+        if not frames and not adapter.busy and monotonic() - self._started_s > STUCK_S:
             self._problem = None
 
     def _order(self, ids: list[int]) -> list[int]:
@@ -147,7 +166,8 @@ class CanSender:
             with self._offered:
                 if self._offered.wait_for(lambda: self._offer, max(0.0, wait_s)):
                     return False
-            is_busy, now_s = self._is_busy(adapter), monotonic()
+            adapter.listen()
+            is_busy, now_s = adapter.busy, monotonic()
             if now_s - offer.at_s > MAX_AGE_S:
                 return False
             if not is_busy:
@@ -163,16 +183,6 @@ class CanSender:
                     return False
             wait_s = min(max(waited_s, 0.0005), 0.1)
 
-    def _is_busy(self, adapter: Adapter) -> bool:
-        if adapter.busy:
-            self._listen(adapter)
-        return adapter.busy
-
-    def _listen(self, adapter: Adapter) -> None:
-        now_s = monotonic()
-        for message in adapter.received():
-            self._signs.can_frame(
-                message.arbitration_id, bytes(message.data), now_s, is_local=not message.is_rx
-            )
-            if self._settings.interface != "socketcan":
-                self._reopen_s = now_s + REOPEN_AFTER_SILENCE_S
+    def _hear(self, frame: HeardFrame) -> None:
+        self._heard_s = now_s = monotonic()
+        self._signs.can_frame(frame.id, frame.data, now_s, is_local=frame.is_local)

@@ -4,8 +4,6 @@ from collections import Counter
 from contextlib import suppress
 from math import inf
 
-import serial
-
 from gateway.inverter.content.pylontech_rs485 import is_asked
 from gateway.inverter.line_signs import LineSigns
 from gateway.inverter.settings import InverterSettings
@@ -16,10 +14,6 @@ SEARCH_S = 8.0  # for which an inverter may ask wrongly before that is news
 MAX_KINDS_COUNTED = 64
 _MODBUS_READ = b"\x01\x03"
 _SENT_BY_BATTERIES = {0x00, *RETURN_CODES}
-
-
-def open_port(settings: InverterSettings) -> serial.Serial:
-    return serial.serial_for_url(settings.where, settings.baud, timeout=0, exclusive=True)
 
 
 class Listener:

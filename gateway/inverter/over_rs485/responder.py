@@ -1,28 +1,25 @@
 """Answers the inverter's requests from the newest report. It never sends unasked."""
 
-import select
 import threading
 from math import inf
-from time import monotonic
-
-import serial
+from time import monotonic, sleep
 
 from gateway.control.profile import Profile
 from gateway.inverter.content.pylontech_rs485 import LIMIT_COMMANDS, WRITE_COMMANDS, Battery, is_asked
 from gateway.inverter.content.values import Report
 from gateway.inverter.line_signs import LineSigns
-from gateway.inverter.over_rs485.listener import Listener, open_port
-from gateway.inverter.serial_faults import identity, trouble, write_at_once
+from gateway.inverter.over_rs485.listener import Listener
 from gateway.inverter.settings import InverterSettings
 from gateway.logs import log
 from gateway.model import InverterHealth, Notice
 from gateway.packs.ydt1363 import Frame
-from gateway.port import BRIDGE
+from gateway.port import Port, advice
 
 MAX_AGE_S = 3.0  # of a report whose limits are still served
 LOOK_EVERY_S = 0.1
 LATE_S = 0.2  # the next request may be on its way, and would take the reply for its own
 RETRY_S = 1.0
+HUNG_S = 5.0
 BRIDGE_SILENCE_S = 30.0  # a bridge that has restarted does not say so
 
 
@@ -35,7 +32,10 @@ class Rs485Responder:
         self._limits_of_s = -inf  # the offer whose limits were last served
         self._closing = threading.Event()
         self._close_by_s = inf
+        self._port = Port(settings.where, settings.rs485_rts)
         self._is_open = False
+        self._looked_s = inf  # or began to open the port
+        self._stuck_since_s = inf  # a reply, in the driver
         self._problem: Notice | None = None
         self._thread = threading.Thread(target=self._run, name="inverter", daemon=True)
 
@@ -54,6 +54,8 @@ class Rs485Responder:
     @property
     def health(self) -> InverterHealth:
         now_s, problem = monotonic(), self._problem
+        if not problem and now_s - min(self._looked_s, self._stuck_since_s) > HUNG_S:
+            problem = Notice("inverter_port_down", f"{self._port.name}: the adapter hangs; plug it in again")
         return InverterHealth(
             self._settings.dialect,
             link_up=self._is_open and not problem,
@@ -63,47 +65,54 @@ class Rs485Responder:
 
     def _run(self) -> None:
         while not self._closing.is_set():
+            self._looked_s = monotonic()
             try:
-                with open_port(self._settings) as port:
+                with self._port.opened(self._settings.baud):
                     self._is_open = True
-                    self._serve(port)
-            except Exception as error:  # pyserial lets termios.error and ValueError through, beside OSError
+                    self._serve(self._port)
+            except Exception as error:  # whatever it is, the inverter must be answered again
                 self._is_open = False
-                self._problem = Notice("inverter_port_down", trouble(self._settings.where, error))
+                self._problem = Notice("inverter_port_down", f"{self._port.name}: {advice(error)}")
                 self._closing.wait(RETRY_S)
 
-    def _serve(self, port: serial.Serial) -> None:
+    def _serve(self, port: Port) -> None:
         """Returns when it is time to stop, or to reopen."""
-        where, opened_s = self._settings.where, monotonic()
-        device, byte_s, looked_s = identity(where), opened_s, opened_s
-        while not self._is_done(looked_s) and identity(where) == device:
-            select.select([port], [], [], LOOK_EVERY_S)
-            earliest_s, looked_s = looked_s, monotonic()
-            if data := port.read(4096):
-                byte_s = looked_s
-                if request := self._listener.hear(data, looked_s):
+        opened_s = byte_s = self._looked_s = monotonic()
+        while not self._is_done(self._looked_s):
+            data = port.read(LOOK_EVERY_S)
+            earliest_s, now_s = self._looked_s, monotonic()
+            self._looked_s = now_s
+            if data:
+                byte_s = now_s
+                if request := self._listener.hear(data, now_s):
                     self._answer(port, request, earliest_s + LATE_S)
                     self._log_if_first(request)
-            elif where.startswith(BRIDGE) and looked_s - byte_s > BRIDGE_SILENCE_S:
+            if port.was_replaced or (port.is_bridge and now_s - byte_s > BRIDGE_SILENCE_S):
                 return
-            if looked_s - opened_s > 2 * RETRY_S:  # a port that fails again at once is not news twice
+            if now_s - opened_s > RETRY_S:  # a port that fails as soon as it is open is not news twice
                 self._problem = None
+        while port.unsent_bytes and monotonic() < self._close_by_s + LOOK_EVERY_S:
+            sleep(0.01)  # closing would cut the last reply short
 
     def _is_done(self, now_s: float) -> bool:
         report, offered_s = self._offer
         is_owed = report and self._limits_of_s != offered_s and self._signs.lasts("asked", now_s)
         return self._closing.is_set() and not (is_owed and now_s < self._close_by_s)
 
-    def _answer(self, port: serial.Serial, request: Frame, latest_s: float) -> None:
+    def _answer(self, port: Port, request: Frame, latest_s: float) -> None:
         report, offered_s = self._offer
         if report is None:
             return
         is_old = monotonic() - offered_s > MAX_AGE_S
         reply = self._battery.answer(request, report.stopped() if is_old else report)
         if reply and monotonic() < latest_s:
-            port.reset_output_buffer()  # a reply that has not left yet is late
-            write_at_once(port, reply)
+            port.discard_output()  # a reply that has not left yet is late
+            if port.unsent_bytes:  # USB adapters cannot discard it, and old limits must not pile up there
+                self._stuck_since_s = min(self._stuck_since_s, monotonic())
+                return
+            port.write(reply)
             self._listener.own_reply = reply
+            self._stuck_since_s = inf
             if request.code in LIMIT_COMMANDS:
                 self._limits_of_s = offered_s
 
