@@ -214,7 +214,7 @@ def test_a_late_reply_is_dropped(inverter, battery, monkeypatch):
 def test_replies_do_not_pile_up_in_a_driver_that_cannot_discard_them(inverter, battery, monkeypatch):
     monkeypatch.setattr(rs485_responder, "HUNG_S", 0.3)
     with monkeypatch.context() as wedged:
-        wedged.setattr(Port, "unsent_bytes", 20, raising=False)
+        wedged.setattr(Port, "unsent_bytes", 20)
         assert inverter.ask(ASK_LIMITS) is None
         wait_for(lambda: "inverter_port_down" in codes(battery) and not battery.health.link_up)
     wait_for(lambda: inverter.told() and battery.health.link_up)
@@ -235,7 +235,7 @@ def test_an_adapter_that_hangs_is_named_and_holds_up_neither_the_loop_nor_a_stop
 
     monkeypatch.setattr(serial.Serial, stuck, hang)
     for module in (rs485_responder, can_sender):
-        monkeypatch.setattr(module, "HUNG_S", 0.3, raising=False)
+        monkeypatch.setattr(module, "HUNG_S", 0.3)
     with Rs485Inverter() as adapter:
         name.symlink_to(adapter.path)
         carrier = link(**{key: value or str(name) for key, value in keys.items()})

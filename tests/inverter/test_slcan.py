@@ -76,6 +76,16 @@ def test_a_serial_driver_that_keeps_a_frame_is_given_no_more(link, monkeypatch, 
         offer_until(sender, lambda: port.told and sender.health.link_up)
 
 
+def test_a_port_that_stays_stuck_is_reopened(link, monkeypatch):
+    openings, opened = [], Port.opened
+    monkeypatch.setattr(Port, "opened", lambda port, baud: openings.append(baud) or opened(port, baud))
+    monkeypatch.setattr(Port, "unsent_bytes", 20)
+    monkeypatch.setattr(can_sender, "RESTART_AFTER_SILENCE_S", 0.2)
+    with Lawicel() as port:
+        offer_until(link(interface="slcan", channel=port.path), lambda: len(openings) > 1)
+        assert not port.frames
+
+
 def test_a_port_that_is_not_read_keeps_only_the_last_burst(link):
     far, near = os.openpty()
     tty.setraw(near)
@@ -126,7 +136,7 @@ def test_an_adapter_that_refuses_frames_is_started_again_with_a_notice(link, dia
 
 @pytest.mark.parametrize("was_just_heard", [True, False])
 def test_a_cut_clears_the_limits_that_an_adapter_has_hoarded(link, monkeypatch, was_just_heard):
-    monkeypatch.setattr(can_sender, "RESTART_AFTER_SILENCE_S", 600, raising=False)
+    monkeypatch.setattr(can_sender, "RESTART_AFTER_SILENCE_S", 600)
     with Hoarder() as port:
         sender = link(interface="slcan", channel=port.path)
         offer_until(sender, lambda: port.told)

@@ -79,11 +79,14 @@ class Slcan(Adapter):
 
     def purge(self) -> None:
         if self._has_sent:
-            self.restart()
+            self._port.discard_output()
+            self._open_channel()
 
     def restart(self) -> bool:
-        """The port stays open, since opening it resets some adapters, which then miss the set-up."""
+        """Unless it is stuck, the port stays open: opening resets some adapters, which miss the set-up."""
         self._port.discard_output()
+        if self.busy:
+            return False
         self._open_channel()
         return True
 

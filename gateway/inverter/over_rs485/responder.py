@@ -13,7 +13,7 @@ from gateway.inverter.settings import InverterSettings
 from gateway.logs import log
 from gateway.model import InverterHealth, Notice
 from gateway.packs.ydt1363 import Frame
-from gateway.port import Port, advice
+from gateway.port import Port, PortError, advice
 
 MAX_AGE_S = 3.0  # of a report whose limits are still served
 LOOK_EVERY_S = 0.1
@@ -21,6 +21,7 @@ LATE_S = 0.2  # the next request may be on its way, and would take the reply for
 RETRY_S = 1.0
 HUNG_S = 5.0
 BRIDGE_SILENCE_S = 30.0  # a bridge that has restarted does not say so
+_HANGS = "the adapter hangs; plug it in again"
 
 
 class Rs485Responder:
@@ -35,7 +36,6 @@ class Rs485Responder:
         self._port = Port(settings.where, settings.rs485_rts)
         self._is_open = False
         self._looked_s = inf  # or began to open the port
-        self._stuck_since_s = inf  # a reply, in the driver
         self._problem: Notice | None = None
         self._thread = threading.Thread(target=self._run, name="inverter", daemon=True)
 
@@ -54,8 +54,8 @@ class Rs485Responder:
     @property
     def health(self) -> InverterHealth:
         now_s, problem = monotonic(), self._problem
-        if not problem and now_s - min(self._looked_s, self._stuck_since_s) > HUNG_S:
-            problem = Notice("inverter_port_down", f"{self._port.name}: the adapter hangs; plug it in again")
+        if not problem and now_s - self._looked_s > HUNG_S:
+            problem = Notice("inverter_port_down", f"{self._port.name}: {_HANGS}")
         return InverterHealth(
             self._settings.dialect,
             link_up=self._is_open and not problem,
@@ -77,11 +77,15 @@ class Rs485Responder:
 
     def _serve(self, port: Port) -> None:
         """Returns when it is time to stop, or to reopen."""
-        opened_s = byte_s = self._looked_s = monotonic()
+        opened_s = byte_s = emptied_s = self._looked_s = monotonic()
         while not self._is_done(self._looked_s):
             data = port.read(LOOK_EVERY_S)
             earliest_s, now_s = self._looked_s, monotonic()
             self._looked_s = now_s
+            if not port.unsent_bytes:
+                emptied_s = now_s
+            elif now_s - emptied_s > HUNG_S:
+                raise PortError(_HANGS)
             if data:
                 byte_s = now_s
                 if request := self._listener.hear(data, now_s):
@@ -108,11 +112,9 @@ class Rs485Responder:
         if reply and monotonic() < latest_s:
             port.discard_output()  # a reply that has not left yet is late
             if port.unsent_bytes:  # USB adapters cannot discard it, and old limits must not pile up there
-                self._stuck_since_s = min(self._stuck_since_s, monotonic())
                 return
             port.write(reply)
             self._listener.own_reply = reply
-            self._stuck_since_s = inf
             if request.code in LIMIT_COMMANDS:
                 self._limits_of_s = offered_s
 
