@@ -25,6 +25,7 @@ _MARKS = (
 )
 # Tried in order on a line that does not parse. No message quotes the line: it may hold a password.
 _SYNTAX_FIXES = (
+    (r"^\s*```", "a code fence, copied along from a page; delete the line"),
     (
         r"[\u201c\u201d\u201e\u2018\u2019\u00ab\u00bb]",
         'curly quotes; type straight ones (") in a plain text editor',

@@ -2,6 +2,8 @@
 
 import os
 import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 USER = "packgate"
@@ -10,6 +12,7 @@ UNIT = "packgate.service"
 SYSTEMD_RUNS = Path("/run/systemd/system")
 HIDDEN_FOLDERS = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")  # by the unit's sandbox
 CAN_BITRATE = 500_000  # unless the owner has changed the CAN unit
+TIMEOUT_S = 120  # longer than systemd itself waits for a start
 
 
 class ServiceError(Exception):
@@ -30,6 +33,10 @@ def is_running() -> bool:
     return _property("ActiveState") not in ("inactive", "failed")
 
 
+def is_ready() -> bool:
+    return _property("ActiveState") == "active"
+
+
 def stop() -> None:
     _systemctl("stop", UNIT)
 
@@ -37,6 +44,27 @@ def stop() -> None:
 def start() -> None:
     """Anew, if it runs. Returns once the gateway has said that it is ready."""
     _systemctl("restart", UNIT)
+
+
+@contextmanager
+def paused() -> Iterator[None]:
+    """Frees the ports. However the block ends, the gateway is started again."""
+    try:
+        stop()
+        yield
+    finally:
+        _systemctl("start", "--no-block", UNIT)
+
+
+@contextmanager
+def as_before_on_failure() -> Iterator[None]:
+    """If the block raises, a gateway that ran is started anew, and one that did not is stopped."""
+    was_running = is_running()
+    try:
+        yield
+    except BaseException:
+        _systemctl("restart" if was_running else "stop", "--no-block", UNIT)
+        raise
 
 
 def bring_up(interface: str) -> None:
@@ -51,10 +79,9 @@ def _property(name: str) -> str:
 def _systemctl(*arguments: str) -> str:
     command = ("systemctl", "--no-ask-password", *arguments)
     try:
-        # In a session of its own, so that Ctrl-C cannot leave the service half started.
-        done = subprocess.run(command, capture_output=True, text=True, check=False, start_new_session=True)
-    except OSError as error:
-        raise ServiceError(f"cannot run systemctl: {error.strerror}") from None
+        done = subprocess.run(command, capture_output=True, text=True, check=False, timeout=TIMEOUT_S)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise ServiceError(f"cannot run systemctl: {error}") from None
     if done.returncode:
         raise ServiceError(f"`systemctl {' '.join(arguments)}` failed: {' '.join(done.stderr.split())}")
     return done.stdout.strip()

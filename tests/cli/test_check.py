@@ -69,6 +69,7 @@ def test_any_way_of_saving_it_means_the_same(check, content):
         ("55.4", "55.4 V", "line 4 (charge_voltage_v): a unit after the number"),
         ('"seplos-polo-r"', "\u201cseplos-polo-r\u201d", "line 3 (profile): curly quotes"),
         ('"seplos-polo-r"', "seplos-polo-r", "line 3 (profile): text without quotes"),
+        ("[stack]", "```toml\n[stack]", "line 2: a code fence"),
         ("55.4", "nan", "stack.charge_voltage_v: nan and inf"),
         ("40", "true", "stack.charge_current_a: true and false are no use"),
         ("55.4", "57", "stack.charge_voltage_v: 57 is outside"),

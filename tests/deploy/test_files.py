@@ -111,6 +111,12 @@ def test_the_pi_5s_pins_are_named_wherever_serial0_is():
         assert "/dev/serial0" not in path.read_text() or "/dev/ttyAMA0" in path.read_text(), path
 
 
+def test_no_advice_brings_can_up_without_restart_ms():
+    for path in (*owners_read(), *ROOT.glob("gateway/**/*.py")):
+        for command in re.findall(r"ip link set .* bitrate .*", path.read_text()):
+            assert "restart-ms" in command, path
+
+
 @pytest.mark.parametrize(("restart_ms", "is_warned"), [(0, True), (100, False)])
 def test_the_installer_warns_of_a_can0_that_would_stay_bus_off(tmp_path, restart_ms, is_warned):
     functions = (SYSTEMD / "install.sh").read_text().removesuffix('main "$@"\n')
