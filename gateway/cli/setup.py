@@ -1,10 +1,6 @@
 import os
-import signal
-import sys
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, suppress
-from functools import partial
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +9,7 @@ import click
 from gateway import adapters, logs
 from gateway.cli._asking import Dialogue, columns, explain, heading, say
 from gateway.cli._common import SetupError, config_option, unusable
+from gateway.cli._interrupts import ignore_interrupts, interruptible
 from gateway.cli._interview import NO_LIMITS_MEANWHILE, Interview, Options, capacity_of
 from gateway.cli.check import summary
 from gateway.cli.doctor import findings, show
@@ -22,8 +19,6 @@ from gateway.model import Direction, Reading
 from gateway.section import ConfigError
 from gateway.setup import access, installation
 from gateway.setup.draft import Draft
-
-_ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 @click.command()
@@ -47,9 +42,7 @@ def setup(config_path: Path, yes: bool, **given: Any) -> None:
     Run again, it keeps comments and the settings that it does not ask about, and the old file as FILE.bak.
     If it fails or is interrupted, the file is as it was.
     """
-    for number in _ENDINGS:
-        before = signal.signal(number, _interrupt)
-        click.get_current_context().call_on_close(partial(signal.signal, number, before))
+    click.get_current_context().with_resource(interruptible())
     logs.configure("plain", "critical")
     dialogue = Dialogue(takes_defaults=yes)
     try:
@@ -65,23 +58,6 @@ def setup(config_path: Path, yes: bool, **given: Any) -> None:
         ) from None
     except OSError as error:
         raise SetupError(f"cannot write {config_path} ({error.strerror}), so it is as it was") from None
-
-
-def _on_signals(handler: Callable[..., None] | signal.Handlers) -> None:
-    for number in _ENDINGS:
-        signal.signal(number, handler)
-
-
-def _interrupt(*_: object) -> None:
-    _on_signals(signal.SIG_IGN)  # the undoing must not be cut short
-    warnings.simplefilter("ignore")  # whatever was half built would complain as it is thrown away
-    sys.unraisablehook = _swallowed
-    raise KeyboardInterrupt
-
-
-def _swallowed(unraisable: "sys.UnraisableHookArgs") -> None:
-    if unraisable.exc_type is KeyboardInterrupt:  # it fell into a finalizer, so the next must count
-        _on_signals(_interrupt)
 
 
 def _set_up(path: Path, dialogue: Dialogue, given: Options) -> None:
@@ -165,13 +141,14 @@ def _apply(draft: Draft, config: Config, dialogue: Dialogue) -> None:
         if is_running:
             installation.stop()
         heading("Checks")
-        faults = show(_findings(config, path, is_service=is_service))
+        with closing(_findings(config, path, is_service=is_service)) as found:  # it holds ports
+            faults = show(found)
         click.echo()
         question = "Start the gateway all the same?" if faults else "Start the gateway?"
         starts = is_running or (is_service and dialogue.confirm(question, default=not faults))
         if starts:
             installation.start()
-        _on_signals(signal.SIG_IGN)  # from here on there is no way back
+        ignore_interrupts()  # from here on there is no way back
     for line in _parting(path, faults, is_service=is_service, has_started=starts):
         say(line)
 
@@ -190,7 +167,7 @@ def _bring_can_up(config: Config, dialogue: Dialogue) -> None:
             installation.bring_up(name)
 
 
-def _findings(config: Config, path: Path, *, is_service: bool) -> Iterator[tuple[bool, str]]:
+def _findings(config: Config, path: Path, *, is_service: bool) -> Generator[tuple[bool, str], None, None]:
     yield from findings(config, path)
     if is_service and (user := access.service_user()):
         for fault in (*access.file_faults(config, path, user), *access.port_faults(config, user)):
