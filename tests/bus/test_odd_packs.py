@@ -4,8 +4,12 @@ import json
 from random import Random
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pymodbus.framer import FramerRTU
 
+from gateway.bus.listening import Doubt
+from gateway.bus.symptoms import Failures
 from gateway.control.controller import Controller
 from gateway.model import Alarm
 from gateway.packs.ydt1363 import Frame, parse
@@ -224,3 +228,19 @@ def test_a_scan_stops_sending_too(monkeypatch, packgate):
     port.loop.call_at(began_s, setattr, port, "wire", babble)
     assert NOISE in packgate(port, "scan", "/dev/virtual").stderr
     assert port.sent[-1][0] < began_s + 5
+
+
+@pytest.mark.parametrize("name", WIRINGS)
+def test_echoes_and_stray_bytes_alone_cost_no_listen(monkeypatch, read, name):
+    monkeypatch.setattr(Doubt, "dispelled", lambda *_: pytest.fail("it stopped to listen"))
+    port = VirtualPort.wired(
+        monkeypatch, name, WIRINGS[name].addresses[:3], Faults(echo=True, stray_bytes=True)
+    )
+    assert read(port).run(30).heard
+
+
+@given(st.binary(max_size=24), st.binary(max_size=300) | st.from_regex(rb"~[0-9A-F]{0,40}\r", fullmatch=True))
+def test_any_bytes_get_a_verdict(asked, received):
+    failures = Failures()
+    failures.add(asked, received)
+    assert sum(each in str(failures.symptom) for each in (SILENCE, ECHO, NOISE, UNSUPPORTED)) == 1
