@@ -41,8 +41,8 @@ class Draft:
         document, faults = toml_file.parse(self._old_text, is_guess)
         if faults := faults or list(_misshapen(document)):
             raise ConfigError(*faults)
-        self.is_new = not self._old_text.strip()
-        self._text = NEW_FILE if self.is_new else self._old_text.removesuffix("\n") + "\n"
+        self._is_new = not self._old_text.strip()
+        self._text = NEW_FILE if self._is_new else self._old_text.removesuffix("\n") + "\n"
         self._password: bytes | None = None
 
     def has(self, section: str) -> bool:
@@ -135,7 +135,7 @@ class Draft:
                 private._replace(uid=before.uid) if user else before._replace(mode=before.mode & ~_TO_OTHERS)
             )
         if self._text.rstrip() != self._old_text.rstrip():
-            if not self.is_new:
+            if not self._is_new:
                 yield self.backup_path, self.path.read_bytes(), private
             yield self.path, self._text.encode(), after
         elif after != before:

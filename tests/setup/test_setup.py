@@ -10,9 +10,10 @@ import pytest
 from click.testing import CliRunner
 
 from gateway.bus.scan import NothingFoundError
-from gateway.cli import _interview, main
+from gateway.cli import main
 from gateway.cli import setup as command
 from gateway.cli.scan import Proposal
+from gateway.cli.setup import interview
 from gateway.config import load
 from gateway.model import Reading
 from gateway.setup import installation
@@ -73,7 +74,7 @@ def pi(tmp_path, monkeypatch):
         pi.files = lambda: {
             each.name: (each.read_bytes(), each.stat().st_mode) for each in path.parent.iterdir()
         }
-        monkeypatch.setattr(_interview, "propose", lambda port, *_: pi.scan(port))
+        monkeypatch.setattr(interview, "propose", lambda port, *_: pi.scan(port))
         monkeypatch.setattr(command, "findings", lambda *_: pi.findings())
         monkeypatch.setattr(command.logs, "configure", lambda *_: None)
         yield pi

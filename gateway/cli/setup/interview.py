@@ -8,9 +8,9 @@ import click
 
 from gateway import adapters
 from gateway.bus.scan import NothingFoundError
-from gateway.cli._asking import Dialogue, columns, explain, heading, parsed, say
 from gateway.cli._common import SetupError
 from gateway.cli.scan import Proposal, propose
+from gateway.cli.setup.asking import Dialogue, columns, explain, heading, parsed, say
 from gateway.config import same_port
 from gateway.inverter.content.makes import MAKES
 from gateway.model import Reading

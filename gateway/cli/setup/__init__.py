@@ -1,3 +1,5 @@
+"""`packgate setup`: the order of its steps, and its words. gateway.setup does the work."""
+
 import os
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
@@ -7,13 +9,13 @@ from typing import Any
 import click
 
 from gateway import adapters, logs
-from gateway.cli._asking import Dialogue, columns, explain, heading, say
 from gateway.cli._common import SetupError, config_option, unusable
-from gateway.cli._interrupts import ignore_interrupts, interruptible
-from gateway.cli._interview import NO_LIMITS_MEANWHILE, Interview, Options, capacity_of
 from gateway.cli.check import summary
 from gateway.cli.doctor import findings, show
 from gateway.cli.scan import rts_option
+from gateway.cli.setup.asking import Dialogue, columns, explain, heading, say
+from gateway.cli.setup.interrupts import ignore_interrupts, interruptible
+from gateway.cli.setup.interview import NO_LIMITS_MEANWHILE, Interview, Options, capacity_of
 from gateway.config import Config
 from gateway.model import Direction, Reading
 from gateway.section import ConfigError
@@ -94,7 +96,7 @@ def _introduce(draft: Draft) -> None:
     try:
         draft.config()
     except ConfigError as error:
-        if not draft.is_new:
+        if any(draft.buses):  # a file with no packs yet lacks only what is about to be asked
             heading(f"{draft.path} has faults, and only those that are asked about get mended here")
             for fault in error.faults:
                 say(f"  - {fault}")
