@@ -75,10 +75,8 @@ def _set_up(path: Path, dialogue: Dialogue, given: Options) -> None:
     interview.broker()
     config = draft.config()
     heading("Limits" if config.settings.inverter else "Limits, which a monitor only shows")
-    for line in (
-        *summary(config, min(filter(None, map(capacity_of, packs)), default=None)),
-        *_stack(config, packs),
-    ):
+    smallest_ah = min(filter(None, map(capacity_of, packs)), default=None)
+    for line in (*summary(config, smallest_ah), *_stack(config, packs)):
         say(line)
     click.echo()
     _apply(draft, config, dialogue)
@@ -109,10 +107,8 @@ def _stack(config: Config, packs: Sequence[Reading]) -> Iterator[str]:
         return
     most_a = {}
     for direction in Direction:
-        sum_a, cap = (
-            sum(policy.pack_a(direction, ah).value for ah in capacities_ah),
-            policy.stack_a(direction),
-        )
+        sum_a = sum(policy.pack_a(direction, ah).value for ah in capacities_ah)
+        cap = policy.stack_a(direction)
         most_a[direction] = min(sum_a, cap.value) if cap else sum_a
     yield (
         f"These packs up to {most_a[Direction.CHARGE]:g} A in and {most_a[Direction.DISCHARGE]:g} A out; "
