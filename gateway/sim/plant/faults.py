@@ -4,7 +4,10 @@ from typing import Literal, NamedTuple
 
 from gateway.sim.plant.stack import Plant
 
-Kind = Literal["cable", "weak_cell", "cell_resistance", "runner", "gauge", "heater", "drain", "power", "data"]
+Kind = Literal[
+    "cable", "weak_cell", "cell_resistance", "runner", "link", "sense_wire",
+    "charge", "gauge", "warmer", "heater", "drain", "power", "data",
+]  # fmt: skip
 
 
 class Fault(NamedTuple):
@@ -14,6 +17,10 @@ class Fault(NamedTuple):
     weak_cell        the factor on the cell's capacity
     cell_resistance  the factor on the cell's resistance
     runner           percent of charge by which the cell gets ahead of the others (negative: behind)
+    link             milliohms of a link inside the cell's reading
+    sense_wire       the mV that the cell reads from now on; 0 to mend the wire
+    charge           the pack's true SOC, and its gauge's
+    warmer           °C by which the pack's place is warmer than the room (negative: colder)
     gauge            points added to the pack's SOC
     heater           amperes drawn by a heater fitted to the pack
     drain            amperes drawn from the stack by a load that no limit reaches
@@ -26,7 +33,7 @@ class Fault(NamedTuple):
     cell: int = 7  # counted from 1
     after_s: float = 0.0  # from the start of the run
 
-    def apply(self, plant: Plant) -> None:
+    def apply(self, plant: Plant) -> None:  # noqa: C901 (one case for each kind)
         pack, index, amount = plant.packs[self.pack], self.cell - 1, self.amount
         cells = pack.cells
         match self.kind:
@@ -38,6 +45,15 @@ class Fault(NamedTuple):
                 cells.milliohms[index] *= amount
             case "runner":
                 cells.ahead_ah[index] += cells.nominal_ah * amount / 100
+            case "link":
+                pack.links_milliohms[index] = amount
+            case "sense_wire":
+                pack.loose_mv = {index: amount} if amount else {}
+            case "charge":
+                cells.charge_ah, pack.gauge_pct = cells.nominal_ah * (amount / 100 - 1), amount
+            case "warmer":
+                cells.temperature_c += 0 if self.after_s else amount - pack.warmer_c
+                pack.warmer_c = amount
             case "gauge":
                 pack.gauge_pct = max(0.0, min(100.0, pack.gauge_pct + amount))
             case "heater":

@@ -1,6 +1,6 @@
 """The ways in which real inverters follow, or fail to follow, what they are told."""
 
-from math import ceil, floor
+from math import ceil, floor, inf
 from typing import NamedTuple, Self
 
 from gateway.model import Limits
@@ -13,6 +13,10 @@ class Kind(NamedTuple):
     obeys_charge_a: bool = True
     leak_a: float = 0.0
     dumps: bool = False  # discharges, whatever the limit, while the battery is above the charge voltage
+    goes_by_soc: bool = False  # stops at an SOC of 10 and of 100, and takes no small discharge limit
+    cable_ohms: float = 0.0  # from where it measures to the busbar
+    lag_s: float = 0.0  # when a load stops, its power goes to the battery for this long
+    charger_a: float = inf
 
 
 KINDS = {
@@ -23,6 +27,7 @@ KINDS = {
     "deaf-to-current": Kind(obeys_charge_a=False),
     "leaking": Kind(leak_a=0.5),
     "dumping": Kind(dumps=True),
+    "by-soc": Kind(goes_by_soc=True),
 }
 
 
@@ -34,6 +39,7 @@ class Order(NamedTuple):
     discharge_a: float
     discharge_v: float
     buy: bool = False  # charge from the grid
+    soc_pct: int = 50
 
     @classmethod
     def of(cls, limits: Limits) -> Self:
@@ -43,4 +49,5 @@ class Order(NamedTuple):
             floor(limits.discharge_a.value * 10 + 1e-6) / 10,
             ceil(limits.discharge_v.value * 10 - 1e-6) / 10,
             limits.force_charge or limits.full_charge_request,
+            round(limits.soc_pct),
         )

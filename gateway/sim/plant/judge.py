@@ -3,65 +3,31 @@
 docs/simulation.md defines each figure.
 """
 
-from collections import Counter, deque
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from statistics import median
+from collections import deque
+from statistics import fmean, median
 
 from gateway.control.profile import Watch
-from gateway.control.table import Table
-from gateway.model import Alarm, Direction, Reading, Snapshot
-from gateway.sim.plant import window
+from gateway.model import Alarm, Direction, Snapshot
+from gateway.sim.plant.allowed import ENDS, Allowed
+from gateway.sim.plant.day import Day, gauge_headroom_pct
+from gateway.sim.plant.figures import Score
 from gateway.sim.plant.loop import FINE_S, ClosedLoop, Scenario
-from gateway.sim.plant.site import HOUR_S
+from gateway.sim.plant.site import DAY_S, HOUR_S
 from gateway.sim.plant.usual import UsualGateway
 
 CHARGE, DISCHARGE = Direction.CHARGE, Direction.DISCHARGE
-FLOWING_A = 0.05
+FLOWING_A, SEEN_FROM_A = 0.05, 0.1
 OVER_BY, OVER_BY_A = 1.02, 0.5
-WATCH_OVERLOAD_FOR_S = 30.0
+WATCH_FOR_S = 60.0  # second by second, until a miss is beyond doubt
 REVERSAL, SMALLEST_REVERSAL_A = 0.1, 1.0
-NEARLY_FULL, FILLING_SUN_C = 0.95, 0.3
-_WATCHES = tuple(Watch)
+DARK_BELOW_C, COULD_CARRY_FROM_PCT = 0.02, 20.0
 # Frost, or a load that bypasses the inverter, sets these off whatever the limits are. So they count only
 # under the inverter's current, with this sign.
 _ONLY_UNDER = {
     Alarm.CHARGE_UNDERTEMPERATURE: 1,
+    **dict.fromkeys((Alarm.DISCHARGE_UNDERTEMPERATURE, Alarm.AMBIENT_UNDERTEMPERATURE), -1),
     **dict.fromkeys((Alarm.CELL_UNDERVOLTAGE, Alarm.PACK_UNDERVOLTAGE, Alarm.LOW_SOC), -1),
 }
-
-
-@dataclass
-class Score:
-    """The worst of each figure over a run. None: the run did not put it to the test."""
-
-    trips: Counter[Alarm] = field(default_factory=Counter)
-    highest_cell_mv: float = 0.0
-    cold_charge_ah: float = 0.0
-    overload_s: float = 0.0  # beyond the inverter's delay
-    energy_pct: float | None = None
-    slower_pct: float | None = None
-    reversals: int | None = None
-    lead_pct: list[float] = field(default_factory=list)  # of a runner, at the start and after each day
-    woke: bool | None = None
-    dumped_ah: float = 0.0
-
-    def misses(self) -> Iterator[str]:
-        shrinks = all(
-            later < earlier for earlier, later in zip(self.lead_pct, self.lead_pct[1:], strict=False)
-        )
-        checks = {
-            "trips": not self.trips,
-            "cell": self.highest_cell_mv <= 3600,
-            "cold": self.cold_charge_ah < 0.05,
-            "overload": self.overload_s <= 5,
-            "energy": self.energy_pct is None or self.energy_pct >= 98,
-            "slower": self.slower_pct is None or self.slower_pct <= 5,
-            "hunting": self.reversals is None or self.reversals <= 6,
-            "lead": shrinks,
-            "wake": self.woke is not False,
-        }
-        return (name for name, is_met in checks.items() if not is_met)
 
 
 def score(scenario: Scenario, days: int = 3, *, usual: bool = False, longest_step_s: float = 300.0) -> Score:
@@ -74,50 +40,41 @@ def score(scenario: Scenario, days: int = 3, *, usual: bool = False, longest_ste
 
 class Judge:
     def __init__(self, loop: ClosedLoop, scenario: Scenario) -> None:
-        self.score = Score()
+        self.score = Score(overload_allowed_s=loop.build.age_s + 2 * loop.source.round_s + 2)
         self._loop, self._plant, self._policy = loop, loop.plant, loop.policy
         loop.observer = self._observe
         packs, profile = self._plant.packs, loop.policy.profile
-        self._tables = [Table(profile.rows) for _ in packs]
-        self._rated_a = {d: loop.policy.pack_a(d, packs[0].capacity_ah).value for d in Direction}
-        self._limits_a = {direction: [rated_a] * len(packs) for direction, rated_a in self._rated_a.items()}
+        self._allowed = [Allowed(loop.policy, pack.capacity_ah) for pack in packs]
         self._cold_c = profile.stop(Watch.COLDEST_CELL_C) if profile.cells == 16 else None
         self._cold_ah, self._over_s = [0.0] * len(packs), [0.0] * len(packs)
+        self._cold_s = self._starved_s = 0.0
         self._runner = next((f for f in scenario.faults if f.kind == "runner" and f.amount > 0), None)
         self._reversed_s: deque[float] = deque()
         self._extreme_a, self._trend = 0.0, 0
+        self._snapshot, self._gateway = Snapshot(0.0), loop.gateway
         self._note_lead()
 
     def day(self) -> None:
         """From one dawn to the next."""
-        plant, score = self._plant, self.score
-        can_fill = plant.site.sun_at(plant.now_s + 6 * HOUR_S) >= FILLING_SUN_C
-        self._highs_ah = self._lows_ah = [pack.cells.charge_ah for pack in plant.packs]
-        self._charging_s = self._lost_s = 0.0
-        top_ah = window.top_ah([pack.cells for pack in plant.packs], self._policy)
-        self._goals_ah = [
-            NEARLY_FULL * (p.capacity_ah + ah) - p.capacity_ah
-            for p, ah in zip(plant.packs, top_ah, strict=True)
-        ]
-        self._is_filling = can_fill
+        name = f"day {1 + self._plant.now_s // DAY_S:.0f}"
+        self._day = Day(self._plant, self._policy, self._allowed)
         for snapshot in self._loop.run(1):
-            self._follow_table(snapshot)
-            self._count_reversals(snapshot)
-        if can_fill:
-            kept = [index for index, pack in enumerate(plant.packs) if pack.connected]
-            strings = [plant.packs[index].cells for index in kept]
-            used_wh = window.energy_wh(
-                strings, *([ah[i] for i in kept] for ah in (self._lows_ah, self._highs_ah))
-            )
-            ends_ah = window.bottom_ah(strings, self._policy), window.top_ah(strings, self._policy)
-            score.energy_pct = min(
-                100 * used_wh / window.energy_wh(strings, *ends_ah), score.energy_pct or 1e9
-            )
-            if self._charging_s:
-                slower_pct = 100 * self._lost_s / max(1.0, self._charging_s - self._lost_s)
-                score.slower_pct = max(slower_pct, score.slower_pct or 0.0)
-        score.cold_charge_ah, score.dumped_ah = max(self._cold_ah), plant.dumped_ah
+            self._snapshot = snapshot
+            self._follow_tables()
+            self._count_reversals()
+            self._day.hear(self._snapshot)
+        self._day.enter_in(self.score, name)
+        self.score.dumped_ah = self._plant.dumped_ah
         self._note_lead()
+
+    def _blame(self, target: str, direction: Direction) -> None:
+        plant, limits = self._plant, self._snapshot.limits
+        day, hour = divmod(plant.now_s / HOUR_S, 24)
+        cause = f"day {day + 1:.0f} {int(hour):02}:{int(hour % 1 * 60):02}, {plant.inverter_a:+.1f} A"
+        if limits:
+            limit = limits.charge_a if direction is CHARGE else limits.discharge_a
+            cause += f" at a limit of {limit.value:.1f} A ({limit.reason.rule}), SOC {limits.soc_pct:.0f}"
+        self.score.causes[target] = cause
 
     def _note_lead(self) -> None:
         if runner := self._runner:
@@ -125,21 +82,19 @@ class Judge:
             lead_ah = cells.ahead_ah[runner.cell - 1] - median(cells.ahead_ah)
             self.score.lead_pct.append(100 * lead_ah / cells.nominal_ah)
 
-    def _follow_table(self, snapshot: Snapshot) -> None:
-        """Each pack's own limit: the profile's table on what it has just measured."""
-        readings = self._loop.readings
+    def _follow_tables(self) -> None:
+        readings, stack = self._loop.readings, self._snapshot.totals
         socs_pct = [reading.soc_pct or 0.0 for reading in readings if reading]
-        soc_pct = snapshot.totals.soc_pct if snapshot.totals else sum(socs_pct) / max(1, len(socs_pct))
-        for index, (reading, table) in enumerate(zip(readings, self._tables, strict=True)):
+        if self._gateway is not self._loop.gateway:  # a restart forgets what had latched
+            self._gateway = self._loop.gateway
+            for allowed in self._allowed:
+                allowed.forget()
+        for reading, heard, allowed in zip(readings, self._loop.heard, self._allowed, strict=True):
             if reading:
-                table.update(_values(reading, soc_pct))
-                for direction, limit_a in self._rated_a.items():
-                    for row in table.active:
-                        limit_a = min(limit_a, row.rate_c.get(direction, 9) * (reading.full_ah or 0))
-                    self._limits_a[direction][index] = limit_a
+                allowed.follow(reading, heard, stack.soc_pct if stack else fmean(socs_pct))
 
-    def _count_reversals(self, snapshot: Snapshot) -> None:
-        plant = self._plant
+    def _count_reversals(self) -> None:
+        plant, snapshot = self._plant, self._snapshot
         is_waking = not all(pack.awake for pack in plant.packs)
         if plant.site.clouds or is_waking or snapshot.limits is None or plant.offered_a <= 0:
             self._trend = 0
@@ -152,64 +107,99 @@ class Judge:
             self._reversed_s.append(snapshot.at_s)
         while self._reversed_s and self._reversed_s[0] < snapshot.at_s - HOUR_S:
             self._reversed_s.popleft()
-        self.score.reversals = max(len(self._reversed_s), self.score.reversals or 0)
+        if self.score.reversals is None or len(self._reversed_s) > self.score.reversals:
+            self.score.reversals = len(self._reversed_s)
+            self._blame("hunting", CHARGE)
 
     def _observe(self, duration_s: float) -> bool:
-        plant, score = self._plant, self.score
-        inverter_a = plant.inverter_a
-        direction, sign = (CHARGE, 1) if inverter_a > 0 else (DISCHARGE, -1)
-        wants_close_look = False
-        for index, (pack, limit_a) in enumerate(zip(plant.packs, self._limits_a[direction], strict=True)):
-            score.highest_cell_mv = max(score.highest_cell_mv, *pack.cells_mv)
-            if pack.tripped:
-                score.trips.update(
-                    alarm
-                    for alarm in pack.tripped
-                    if alarm not in _ONLY_UNDER or _ONLY_UNDER[alarm] * inverter_a > FLOWING_A
-                )
-            if self._cold_c is not None and inverter_a > FLOWING_A and pack.temperatures_c[0] <= self._cold_c:
-                self._cold_ah[index] += max(0.0, pack.current_a) * duration_s / HOUR_S
-            # What flows between packs, no limit can stop.
-            if 0 < sign * pack.current_a - (limit_a * OVER_BY + OVER_BY_A) < abs(inverter_a):
-                # The first step is the one in which it began; the gateway has had no look at it yet.
-                self._over_s[index] += duration_s if self._over_s[index] else min(duration_s, FINE_S)
-                score.overload_s = max(score.overload_s, self._over_s[index] - plant.kind.delay_s)
-                wants_close_look |= self._over_s[index] < WATCH_OVERLOAD_FOR_S
-            else:
-                self._over_s[index] = 0.0
-        self._follow_charge(duration_s)
-        return wants_close_look
+        """Returns whether something is going on that a long step would misjudge."""
+        self._day.follow(duration_s)
+        self._watch_packs()
+        watches = (self._watch_cold, self._watch_overload, self._watch_house)
+        return any([watch(duration_s) for watch in watches])  # noqa: C419 (each must be called)
 
-    def _follow_charge(self, duration_s: float) -> None:
+    def _watch_packs(self) -> None:
         plant, score = self._plant, self.score
-        charges_ah = [pack.cells.charge_ah for pack in plant.packs]
-        if sum(charges_ah) >= sum(self._highs_ah):
-            self._highs_ah = self._lows_ah = charges_ah
-        elif sum(charges_ah) < sum(self._lows_ah):
-            self._lows_ah = charges_ah
+        highest_mv = max(max(pack.cells_mv) for pack in plant.packs)
+        # A charger that lags, and ignores the voltage limit too, can be held by nothing.
+        is_held = plant.kind.obeys_charge_v or plant.now_s > plant.lagging_until_s + 1e-6
+        if highest_mv > score.highest_cell_mv and is_held:
+            score.highest_cell_mv = highest_mv
+            self._blame("cell", CHARGE)
+        for alarm in (alarm for pack in plant.packs for alarm in pack.tripped):
+            others_carry_on = alarm is Alarm.LOW_SOC and any(pack.bounds_a[0] for pack in plant.packs)
+            is_ours = alarm not in _ONLY_UNDER or _ONLY_UNDER[alarm] * plant.inverter_a > FLOWING_A
+            if is_ours and not others_carry_on:
+                score.trips[alarm] += 1
+                self._blame("trips", CHARGE if plant.inverter_a > 0 else DISCHARGE)
+                score.causes["trips"] += f": {alarm}"
         if not any(pack.awake for pack in plant.packs):
             score.woke = False
         elif score.woke is False and all(pack.awake and pack.gauge_pct > 50 for pack in plant.packs):
             score.woke = True
-        if not self._is_filling or not all(pack.awake for pack in plant.packs):
-            return
-        live = [index for index, pack in enumerate(plant.packs) if pack.connected]
-        self._is_filling = sum(charges_ah[index] - self._goals_ah[index] for index in live) < 0
-        possible_a = min(plant.offered_a - plant.drain_a, self._allowed_a(live))
-        if possible_a > 0.01 * plant.capacity_ah:
-            self._charging_s += duration_s
-            self._lost_s += duration_s * max(0.0, 1 - plant.current_a / possible_a)
 
-    def _allowed_a(self, live: list[int]) -> float:
-        """The most that keeps every pack inside its limit, as the current really divides."""
-        plant, limits_a = self._plant, self._limits_a[CHARGE]
-        if plant.current_a < 0.02 * plant.capacity_ah:
-            return min(limits_a[index] for index in live) * len(live)
-        return min(limits_a[i] * plant.current_a / max(1e-9, plant.packs[i].current_a) for i in live)
+    def _watch_cold(self, duration_s: float) -> bool:
+        plant = self._plant
+        cold = [
+            index
+            for index, pack in enumerate(plant.packs if plant.inverter_a > FLOWING_A else ())
+            if self._cold_c is not None and pack.temperatures_c[0] <= self._cold_c
+            if pack.current_a > SEEN_FROM_A and not pack.reads_none
+        ]
+        # The first step is the one in which it began; the gateway has had no look at it yet.
+        duration_s = duration_s if self._cold_s else min(duration_s, FINE_S)
+        self._cold_s = self._cold_s + duration_s if cold else 0.0
+        for index in cold:
+            self._cold_ah[index] += plant.packs[index].current_a * duration_s / HOUR_S
+            if self._cold_ah[index] > self.score.cold_charge_ah:
+                self.score.cold_charge_ah = self._cold_ah[index]
+                self._blame("cold", CHARGE)
+        return 0 < self._cold_s < WATCH_FOR_S and self.score.cold_charge_ah < 1
 
+    def _watch_overload(self, duration_s: float) -> bool:
+        plant, score = self._plant, self.score
+        direction, sign = (CHARGE, 1) if plant.inverter_a > 0 else (DISCHARGE, -1)
+        for index, (pack, allowed) in enumerate(zip(plant.packs, self._allowed, strict=True)):
+            # Both truly and by its own sensor. What flows between packs, no limit can stop.
+            over_a = sign * pack.current_a * min(1.0, pack.current_gain)
+            over_a -= allowed.amperes(direction) * OVER_BY + OVER_BY_A
+            if not 0 < over_a < abs(plant.inverter_a):
+                self._over_s[index] = 0.0
+                continue
+            self._over_s[index] += duration_s if self._over_s[index] else min(duration_s, FINE_S)
+            if self._over_s[index] - plant.kind.delay_s > score.overload_s:
+                score.overload_s = self._over_s[index] - plant.kind.delay_s
+                self._blame("overload", direction)
+                score.causes["overload"] += f": pack {index} has {pack.current_a:+.1f} A"
+        return any(self._over_s) and score.overload_s < score.overload_allowed_s + WATCH_FOR_S
 
-def _values(reading: Reading, soc_pct: float) -> dict[Watch, float | None]:
-    cells_mv, sensors_c = reading.cell_voltages_mv or (), reading.cell_temperatures_c or ()
-    extremes = (max(cells_mv), min(cells_mv), reading.voltage_v, max(sensors_c), min(sensors_c))
-    others = (reading.ambient_temperature_c, reading.mosfet_temperature_c, soc_pct)
-    return dict(zip(_WATCHES, (*extremes, *others), strict=True))
+    def _watch_house(self, duration_s: float) -> bool:
+        """The house is starved while it wants power and gets next to none."""
+        plant, score, order = self._plant, self.score, self._plant.order
+        least_a = min(-plant.offered_a, DARK_BELOW_C * plant.capacity_ah) / 2
+        if order is None or least_a <= 0 or -plant.inverter_a >= least_a or order.buy:
+            self._starved_s = 0.0
+            return False
+        was_s = self._starved_s
+        self._starved_s += duration_s if was_s else min(duration_s, FINE_S)
+        able = [(p, a) for p, a in zip(plant.packs, self._allowed, strict=True) if p.bounds_a[0]]
+        if not all(a.amperes(DISCHARGE, ENDS) and p.answering and not p.loose_mv for p, a in able):
+            return False  # too cold, too hot or unread: neither empty, nor able to carry it
+        could_carry = (
+            able
+            and fmean(pack.cells.soc_pct for pack, _ in able) > COULD_CARRY_FROM_PCT
+            and fmean(gauge_headroom_pct(pack) for pack, _ in able) > 2
+            and all(allowed.amperes(DISCHARGE, (Watch.SOC_PCT,)) for _, allowed in able)
+        )
+        if could_carry and self._starved_s > plant.kind.delay_s + score.overload_allowed_s:
+            score.dark_s += duration_s
+            self._blame("dark", DISCHARGE)
+        elif not could_carry and order.soc_pct > (score.empty_soc_pct or -1) and self._is_empty():
+            score.empty_soc_pct = order.soc_pct
+            self._blame("empty", DISCHARGE)
+        return bool(could_carry) and self._starved_s < WATCH_FOR_S
+
+    def _is_empty(self) -> bool:
+        """Unless it is the weather that has stopped a pack."""
+        packs = zip(self._plant.packs, self._allowed, strict=True)
+        return all(allowed.amperes(DISCHARGE, ENDS) for pack, allowed in packs if pack.connected)

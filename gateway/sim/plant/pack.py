@@ -6,6 +6,7 @@ from random import Random
 
 from gateway.control.profile import Profile
 from gateway.model import Alarm, Reading
+from gateway.sim.plant.build import Build
 from gateway.sim.plant.cells import Cells
 from gateway.sim.plant.makes import Trip, make_for
 
@@ -52,32 +53,40 @@ class Alarms:
 
 
 class SimPack:
-    def __init__(self, address: int, profile: Profile, soc_pct: float, random: Random) -> None:
+    def __init__(self, address: int, profile: Profile, soc_pct: float, random: Random, build: Build) -> None:
+        self._build = build
         self.address = address
         self.make = make_for(profile)
         self.capacity_ah = profile.capacity_ah or 100.0
-        self.cells = Cells(profile.cells, self.capacity_ah, soc_pct, random)
+        health = random.uniform(build.lowest_health, 1) if build.lowest_health < 1 else 1
+        self.cells = Cells(profile.cells, self.capacity_ah * health, soc_pct, random, build)
+        #: By cell, from 0: a link's milliohms inside its reading, and what a loose sense wire reads.
+        self.links_milliohms: dict[int, float] = {}
+        self.loose_mv: dict[int, float] = {}
+        self.warmer_c = 0.0  # its place, than the room
         self.cable_ohms = CABLE_OHMS * random.uniform(1 - CABLE_SCATTER, 1 + CABLE_SCATTER)
         self.heater_a = 0.0  # none is fitted
         self.gauge_pct = soc_pct
         self.connected = self.answering = self.awake = True
         self.current_a = 0.0
-        self.cells_mv = self.cells.carry(0.0, 1.0)
+        #: The true voltages, and those at the BMS's sense wires.
+        self.cells_mv = self._sensed_mv = self.cells.carry(0.0, 1.0)
         self.protections, self.warnings = Alarms(self.make.protections), Alarms(self.make.warnings)
         #: The protections that tripped in the last step.
         self.tripped: list[Alarm] = []
         self.heating = False
         self.sensor_offsets_c = sorted(random.uniform(-0.6, 0.6) for _ in range(4))
-        self._errors_mv = [random.uniform(-2, 2) + 0.5 for _ in range(profile.cells)]
+        self._errors_mv = [random.gauss(0, build.cell_offset_mv) for _ in range(profile.cells)]
         self._drift_pct_per_s = random.gauss(0, GAUGE_DRIFT_PCT_PER_DAY) / 86400
         self._balancing: list[int] = []
         self._ambient_c = 25.0
         self._empty_s = self._idle_s = self._limiting_s = 0.0
         self._noise = Random(random.random()).random
+        self.current_gain = 1 + build.current_gain * (2 * self._noise() - 1)
 
     @property
     def ohms_to_bus(self) -> float:
-        return SWITCH_OHMS + self.cable_ohms
+        return SWITCH_OHMS + self.cable_ohms + sum(self.links_milliohms.values()) / 1000
 
     @property
     def bounds_a(self) -> tuple[float, float]:
@@ -101,9 +110,14 @@ class SimPack:
                 self._limiting_s = LIMITS_FOR_S
 
     def carry(self, current_a: float, heater_w: float, ambient_c: float, duration_s: float) -> None:
-        cells = self.cells
+        cells, ambient_c = self.cells, ambient_c + self.warmer_c
         self.current_a, self._ambient_c, self.heating = current_a, ambient_c, heater_w > 0
         self.cells_mv = cells.carry(current_a - BMS_DRAW_A * self.awake, duration_s)
+        self._sensed_mv = self.cells_mv.copy()
+        for index, milliohms in self.links_milliohms.items():
+            self._sensed_mv[index] += current_a * milliohms
+        for index, loose_mv in self.loose_mv.items():
+            self._sensed_mv[index] = loose_mv
         rise_c = (cells.heat_w(current_a) + heater_w) * COOLING_S / (JOULES_PER_KELVIN_AH * self.capacity_ah)
         cells.temperature_c += (ambient_c + rise_c - cells.temperature_c) * (1 - exp(-duration_s / COOLING_S))
         self.tripped = []
@@ -111,9 +125,11 @@ class SimPack:
             self._guard(duration_s)
 
     def _guard(self, duration_s: float) -> None:
-        make, cells_mv, rate_c = self.make, self.cells_mv, self.current_a / self.capacity_ah
+        make, cells_mv, rate_c = self.make, self._sensed_mv, self.current_a / self.capacity_ah
         high_mv, low_mv, mean_mv = max(cells_mv), min(cells_mv), sum(cells_mv) / len(cells_mv)
-        counted_pct = self.gauge_pct + (rate_c / 36 + self._drift_pct_per_s) * duration_s
+        counted_a = 0.0 if self._build.gauge_is_blind and self.reads_none else self.current_a
+        counted_c = counted_a * self.current_gain / self.cells.nominal_ah
+        counted_pct = self.gauge_pct + (counted_c / 36 + self._drift_pct_per_s) * duration_s
         is_full = mean_mv >= make.full_mean_mv and rate_c <= GAUGE_FULL_BELOW_C
         self.gauge_pct = 100.0 if is_full else max(0.0, min(100.0, counted_pct))
         cold_c, *_, hot_c = self.temperatures_c
@@ -139,7 +155,7 @@ class SimPack:
         may = self.current_a > -FLOWING_A and 0 <= cells.temperature_c <= 50
         self._balancing = [
             index
-            for index, mv in enumerate(self.cells_mv if may else ())
+            for index, mv in enumerate(self._sensed_mv if may else ())
             if mv >= self.make.balance_from_mv
             and mv - low_mv >= (BALANCE_STOP_MV if index in before else BALANCE_START_MV)
         ]
@@ -153,24 +169,29 @@ class SimPack:
         """At its sensors, the coldest first."""
         return [self.cells.temperature_c + offset_c for offset_c in self.sensor_offsets_c]
 
+    @property
+    def reads_none(self) -> bool:
+        return self.make.unseen_a[0] < self.current_a < self.make.unseen_a[1]
+
     def reading(self) -> Reading | None:
         """What it would answer now; nothing while it sleeps or its data cable is out."""
         if not (self.awake and self.answering):
             return None
-        noise, tripped, (least_a, most_a) = self._noise, self.protections.active, self.make.unseen_a
+        noise, tripped, full_ah = self._noise, self.protections.active, self.cells.nominal_ah
+        noise_mv = self._build.cell_noise_mv
         cells_mv = [
-            int(mv + error + noise() - 0.5) for mv, error in zip(self.cells_mv, self._errors_mv, strict=True)
+            round(mv + error + noise_mv * (2 * noise() - 1))
+            for mv, error in zip(self._sensed_mv, self._errors_mv, strict=True)
         ]
+        read_a = self.current_a * self.current_gain * (1 + self._build.ripple * (2 * noise() - 1))
         return Reading(
             self.address,
             voltage_v=round(sum(self.cells_mv) / 1000, 2),
-            current_a=0.0
-            if least_a < self.current_a < most_a
-            else round(self.current_a + (noise() - 0.5) / 10, 2),
+            current_a=0.0 if self.reads_none else round(read_a + (noise() - 0.5) / 10, 2),
             soc_pct=round(self.gauge_pct, 1),
-            soh_pct=100.0,
-            remaining_ah=round(self.capacity_ah * self.gauge_pct / 100, 2),
-            full_ah=self.capacity_ah,
+            soh_pct=round(100 * full_ah / self.capacity_ah, 1),
+            remaining_ah=round(full_ah * self.gauge_pct / 100, 2),
+            full_ah=round(full_ah, 2),
             design_ah=self.capacity_ah,
             cycles=12,
             cell_voltages_mv=tuple(cells_mv),

@@ -7,13 +7,15 @@ from random import Random
 from typing import NamedTuple
 
 from gateway.control.profile import Profile
+from gateway.sim.plant.build import Build
 from gateway.sim.plant.inverter import Kind, Order
-from gateway.sim.plant.pack import SimPack
+from gateway.sim.plant.pack import WAKING_V, SimPack
 from gateway.sim.plant.site import Site
 
 NOMINAL_CELL_V = 3.2
 INVERTER_C, GRID_CHARGE_C = 0.8, 0.2  # the most that it can move, and what it buys when asked
 OPEN_CIRCUIT_CELL_V = 3.75  # where a charger ends up that heeds no voltage limit and finds no load
+STOPS_AT_SOC_PCT, LEAST_DISCHARGE_C = 10, 0.1  # of an inverter that goes by SOC
 
 
 class Branch(NamedTuple):
@@ -53,10 +55,11 @@ class Plant:
         soc_pct: float,
         start_s: float,
         seed: int,
+        build: Build | None = None,
     ) -> None:
         random = Random(seed)
         self.kind, self.site, self.now_s = kind, site, start_s
-        self.packs = [SimPack(address, profile, soc_pct, random) for address in addresses]
+        self.packs = [SimPack(address, profile, soc_pct, random, build or Build()) for address in addresses]
         self.capacity_ah = sum(pack.capacity_ah for pack in self.packs)
         self.bus_v = sum(self.packs[0].cells_mv) / 1000
         self.current_a = self.inverter_a = 0.0  # into the packs, and out of the inverter
@@ -66,6 +69,12 @@ class Plant:
         self.drain_a = 0.0
         #: What the inverter sent to the grid because the voltage limit was below the battery.
         self.dumped_ah = 0.0
+        #: The most that the inverter could have charged with in the last step, at the profile's voltage.
+        self.most_a = inf
+        #: Until then the charger goes on making what a load that has stopped was taking.
+        self.lagging_until_s = -inf
+        self._lagging_a = 0.0
+        self._charge_v = profile.voltage.charge_v
         self.order: Order | None = None
         self._orders: deque[tuple[float, Order]] = deque()
         self._cells = profile.cells
@@ -87,19 +96,21 @@ class Plant:
     def surplus_a(self) -> float:
         """What the sun leaves for the battery, or the house wants from it."""
         power_c = self.site.sun_at(self.now_s) * self.spell.sunshine - self.spell.load_c
-        volts = max(self.bus_v, 2.5 * self._cells)
-        return (
-            max(-INVERTER_C, min(INVERTER_C, power_c * NOMINAL_CELL_V * self._cells / volts))
-            * self.capacity_ah
-        )
+        power_w = power_c * NOMINAL_CELL_V * self._cells * self.capacity_ah - self.spell.appliance_w
+        most_a = INVERTER_C * self.capacity_ah
+        return max(-most_a, min(most_a, self.kind.charger_a, power_w / max(self.bus_v, 2.5 * self._cells)))
 
     def advance(self, until_s: float) -> None:
         """One step, which ends early if an order takes effect or the weather changes."""
         while self.next_order_s <= self.now_s + 1e-6:
             self.order = self._orders.popleft()[1]
         if self.spell.until_s <= self.now_s + 1e-6:
+            if self.spell.appliance_w:
+                self.lagging_until_s = self.now_s + self.kind.lag_s
+                self._lagging_a = self.inverter_a + self.spell.appliance_w / max(self.bus_v, WAKING_V)
             self.spell = next(self._spells)
-        until_s = min(until_s, self.next_order_s, self.spell.until_s)
+        lag_ends_s = self.lagging_until_s if self.lagging_until_s > self.now_s + 1e-6 else inf
+        until_s = min(until_s, self.next_order_s, self.spell.until_s, lag_ends_s)
         duration_s, packs = until_s - self.now_s, self.packs
         branches = []
         for pack in packs:
@@ -128,13 +139,31 @@ class Plant:
         wanted_a = self.offered_a = self.surplus_a
         if order.buy and self.site.grid:
             wanted_a = max(wanted_a, GRID_CHARGE_C * self.capacity_ah)
-        if wanted_a < 0:
-            floor_a = min(0.0, sum(_currents_a(branches, order.discharge_v)) + self.drain_a)
-            wanted_a = max(wanted_a, -order.discharge_a, floor_a)
-        elif kind.obeys_charge_a:
-            wanted_a = min(wanted_a, max(order.charge_a, kind.leak_a))
+        wanted_a = self._within_currents(wanted_a, order)
         top_v = order.charge_v + kind.offset_v if kind.obeys_charge_v else OPEN_CIRCUIT_CELL_V * self._cells
-        holding_a = sum(_currents_a(branches, top_v)) + self.drain_a + heaters_a
+        others_a = self.drain_a + heaters_a
+        if wanted_a < 0:
+            wanted_a = max(wanted_a, min(0.0, self._holding_a(branches, order.discharge_v, self.drain_a)))
+        elif kind.obeys_charge_v:
+            self.most_a = self._holding_a(branches, self._charge_v + kind.offset_v, others_a)
+        holding_a = self._holding_a(branches, top_v, others_a)
         total_a = min(wanted_a, max(holding_a, -INVERTER_C * self.capacity_ah if kind.dumps else 0.0))
         self.dumped_ah += max(0.0, min(wanted_a, 0.0) - total_a) * duration_s / 3600
         return total_a, top_v if wanted_a > 0 else 0.0
+
+    def _within_currents(self, wanted_a: float, order: Order) -> float:
+        kind, charge_a, discharge_a = self.kind, order.charge_a, order.discharge_a
+        if kind.goes_by_soc:
+            charge_a *= order.soc_pct < 100
+            discharge_a = max(discharge_a, LEAST_DISCHARGE_C * self.capacity_ah)
+            discharge_a *= order.soc_pct > STOPS_AT_SOC_PCT
+        if self.now_s < self.lagging_until_s - 1e-6:
+            charge_a = max(charge_a, self._lagging_a)
+        return max(-discharge_a, min(wanted_a, max(charge_a, kind.leak_a) if kind.obeys_charge_a else inf))
+
+    def _holding_a(self, branches: Sequence[Branch], volts: float, others_a: float) -> float:
+        """The current at which the inverter's end of its cable has this voltage."""
+        if ohms := self.kind.cable_ohms:
+            bus_v = _bus_v([*branches, Branch(volts, ohms, -inf, inf)], -others_a, 2 * volts)
+            return (volts - bus_v) / ohms
+        return sum(_currents_a(branches, volts)) + others_a

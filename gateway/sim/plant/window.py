@@ -17,9 +17,15 @@ def _solve(rising: Callable[[float], float], target: float, low: float, high: fl
     return low
 
 
+def _rest_mv(cells: Cells, charge_ah: float) -> list[float]:
+    """The top is reached by charging, and the bottom by discharging."""
+    branch_mv = cells.hysteresis_mv(charge_ah) * (1 if charge_ah > -cells.nominal_ah / 2 else -1)
+    return [mv + branch_mv for mv in cells.rest_mv(charge_ah)]
+
+
 def _charge_ah(cells: Cells, pick: Callable[[list[float]], float], target_mv: float) -> float:
     return _solve(
-        lambda ah: pick(cells.rest_mv(ah)), target_mv, -1.2 * cells.nominal_ah, 0.2 * cells.nominal_ah
+        lambda ah: pick(_rest_mv(cells, ah)), target_mv, -1.2 * cells.nominal_ah, 0.2 * cells.nominal_ah
     )
 
 
@@ -28,7 +34,7 @@ def _at_voltage(strings: Sequence[Cells], pack_mv: float) -> list[float]:
 
 
 def _pack_mv(pick: Callable[[list[float]], float], cell_mv: float | None, cells: Cells) -> float:
-    return sum(cells.rest_mv(_charge_ah(cells, pick, cell_mv or 0)))
+    return sum(_rest_mv(cells, _charge_ah(cells, pick, cell_mv or 0)))
 
 
 def top_ah(strings: Sequence[Cells], policy: Policy) -> list[float]:
