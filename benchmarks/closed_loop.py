@@ -17,8 +17,6 @@ from gateway.sim.plant.figures import ESSENTIAL, Score
 from gateway.sim.plant.judge import score
 
 MODES = ("managed", "table", "usual")
-#: Targets that rest on a limit which this kind of inverter does not obey.
-BEYOND_REACH = {"deaf-to-current": {"overload"}, "by-soc": {"overload"}}
 Result = tuple[Drawn, Score]
 
 
@@ -51,14 +49,10 @@ FIGURES: tuple[tuple[str, str, Callable[[Score], float | None], Callable[..., fl
         max,
         0,
     ),
+    ("unheld", "the same, under a limit that is ignored (no target)", lambda s: s.unheld_overload_s, max, 0),
     ("lead", "runner's lead shrunk by, %", _lead_shrunk_pct, min, 2),
     ("wake", "woken (1: yes)", lambda each: each.woke, min, 0),
 )
-
-
-def _counted(result: Result) -> set[str]:
-    drawn, each = result
-    return set(each.misses()) - BEYOND_REACH.get(drawn.vice, set())
 
 
 def _line(each: Score) -> str:
@@ -73,9 +67,7 @@ def _misses(results: Sequence[Result]) -> Iterator[str]:
     for drawn, each in results:
         for name, heading, figure, _, decimals in FIGURES:
             if name in each.misses():
-                excuse = "" if name in _counted((drawn, each)) else " (not counted: it ignores that limit)"
-                cause = each.causes.get(name, "")
-                yield f"{drawn.name}: {heading}: {figure(each):.{decimals}f}{excuse}. {cause}"
+                yield f"{drawn.name}: {heading}: {figure(each):.{decimals}f}. {each.causes.get(name, '')}"
 
 
 def _summary(results: dict[str, list[Result]]) -> Iterator[str]:
@@ -85,16 +77,17 @@ def _summary(results: dict[str, list[Result]]) -> Iterator[str]:
         cells = []
         for mode in results.values():
             tested = [
-                (value, name in each.misses())
-                for drawn, each in mode
-                if (value := figure(each)) is not None and name not in BEYOND_REACH.get(drawn.vice, ())
+                (value, name in each.misses()) for _, each in mode if (value := figure(each)) is not None
             ]
             values, missed = [value for value, _ in tested], sum(is_miss for _, is_miss in tested)
             cells.append(f"{missed} / {len(tested)} ({worst(values):.{decimals}f})" if tested else "-")
         yield f"| {heading} | {' | '.join(cells)} |"
     everything = {name for name, *_ in FIGURES}
     for heading, targets in (("the first four targets", set(ESSENTIAL)), ("every target", everything)):
-        met = (f"{sum(not _counted(r) & targets for r in mode)} of {len(mode)}" for mode in results.values())
+        met = (
+            f"{sum(not targets & set(s.misses()) for _, s in mode)} of {len(mode)}"
+            for mode in results.values()
+        )
         yield f"| scenarios that meet {heading} | {' | '.join(met)} |"
 
 

@@ -20,7 +20,7 @@ import atheris
 with atheris.instrument_imports(include=["gateway"]):
     from gateway import config
     from gateway.control.controller import Controller
-    from gateway.control.remote import BUTTONS, CAPS, SOC_BOUNDS_PCT, SWITCHES
+    from gateway.control.remote import CAPS, OTHERS, SOC_BOUNDS_PCT, SWITCHES
     from gateway.inverter.content import dialects
     from gateway.inverter.content.pylontech_rs485 import Battery
     from gateway.inverter.content.values import plain_report
@@ -131,7 +131,7 @@ def state():
 
 
 def commands():
-    names = (*SWITCHES, *CAPS, *SOC_BOUNDS_PCT, *BUTTONS)
+    names = (*SWITCHES, *CAPS, *SOC_BOUNDS_PCT, *OTHERS)
 
     def target(data):
         bench = Bench(1)

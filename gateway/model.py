@@ -227,7 +227,7 @@ class InverterHealth(NamedTuple):
 
 
 class Controls(NamedTuple):
-    """What has been set remotely. Each can only tighten a limit."""
+    """What has been set remotely. None goes beyond the profile and the settings."""
 
     charge_enabled: bool = True
     discharge_enabled: bool = True
@@ -235,6 +235,9 @@ class Controls(NamedTuple):
     max_discharge_current_a: float | None = None
     soc_ceiling_pct: float = 100.0
     soc_floor_pct: float = 0.0
+    max_charge_voltage_v: float | None = None
+    grid_charge: bool = False
+    full_charge: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -256,6 +259,8 @@ class Snapshot:
     phase: str = "table"
     energy_charged_kwh: float = 0.0
     energy_discharged_kwh: float = 0.0
+    time_to_empty_s: float | None = None
+    time_to_full_s: float | None = None
     controls: Controls = field(default_factory=Controls)
     notices: tuple[Notice, ...] = ()
     buses: tuple[BusHealth, ...] = ()

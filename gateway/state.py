@@ -11,7 +11,7 @@ from typing import Any
 from gateway.control.memory import Memory
 from gateway.model import Notice
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 1_000_000
 LOOK_EVERY_S = 2.0
 SAVE_COUNTERS_EVERY_S = 900.0
@@ -42,9 +42,7 @@ class StateFile:
         try:
             with self._path.open("rb") as file:
                 document = json.loads(file.read(MAX_BYTES))
-            if not isinstance(document, dict) or document.pop("version", None) != VERSION:
-                raise ValueError("not a version that this release knows")
-            memory = Memory.model_validate(document)
+            memory = Memory.model_validate(_migrated(document))
         except (FileNotFoundError, NotADirectoryError):
             return Memory()
         except (OSError, ValueError, RecursionError):
@@ -109,6 +107,19 @@ class StateFile:
             self._failure = Notice("state_unsaved", text)
         else:
             self._saved, self._failure = document, None
+
+
+def _migrated(document: object) -> dict[str, Any]:
+    if not isinstance(document, dict) or (version := document.pop("version", None)) not in (1, VERSION):
+        raise ValueError("not a version that this release knows")
+    charge, controls = document.setdefault("charge", {}), document.setdefault("controls", {})
+    if version == 1 and isinstance(charge, dict) and isinstance(controls, dict):
+        # One loose sense wire could make these two up, so they are learnt again.
+        for key in ("complete_at_pct", "drifted"):
+            charge.pop(key, None)
+        if charge.pop("full_asked", False):
+            controls["full_charge"], charge["full_due"] = True, False
+    return document
 
 
 def _milestones(document: dict[str, Any]) -> dict[str, Any]:

@@ -86,6 +86,9 @@ views:
           - { entity: number.packgate_soc_ceiling_pct, name: SOC ceiling }
           - { entity: number.packgate_soc_floor_pct, name: SOC floor }
           - { entity: button.packgate_full_charge, name: Full charge now }
+          - { entity: button.packgate_full_charge_off, name: Cancel it }
+          - { entity: switch.packgate_grid_charge, name: Charge from the grid }
+          - { entity: number.packgate_max_charge_voltage_v, name: Voltage cap (120 is none) }
           - { entity: button.packgate_wake, name: Wake }
 
       - type: history-graph

@@ -3,13 +3,17 @@ import os
 
 import pytest
 
+from gateway.control.controller import Controller
 from gateway.control.memory import Memory
 from gateway.state import StateFile
+from tests.support.bench import Bench
 
 # As the first release wrote it. Every later one must read this whole.
 VERSION_1 = {
     "version": 1,
     "energy": {"charged_kwh": 1234.5, "discharged_kwh": 1100.25},
+    "charge": {"phase": "absorption", "absorbing_s": 40.0, "full_due": True, "since_full_s": 9000.0},
+    "empty": {"pack_count": 2, "capacity_ah": 200, "voltage_v": 45, "soc_pct": 1, "too_cold_or_hot": True},
     "controls": {"charge_enabled": False, "max_discharge_current_a": 40.0, "soc_floor_pct": 20.0},
 }
 
@@ -26,6 +30,19 @@ def test_version_1_opens_whole(tmp_path):
         for section, values in VERSION_1.items()
         if section != "version"
     )
+
+
+def test_version_1_keeps_its_wish_for_a_full_charge_but_not_its_corrections(tmp_path):
+    charge = {"full_due": True, "full_asked": True, "complete_at_pct": 50, "drifted": ["1"]}
+    (tmp_path / "state.json").write_text(json.dumps(VERSION_1 | {"charge": charge}))
+    state, bench = StateFile(tmp_path), Bench(2, charging={"mode": "managed"})
+    bench.controller = Controller(bench.controller.policy, memory=state.load())
+    bench.controller.ready = True
+    bench.set(0, soc_pct=25)
+    limits = bench.run().limits
+    assert (limits.soc_pct, limits.charge_v.value, state.notices) == (37.5, 56.0, ())
+    bench.controller.remote.command("full_charge", "OFF")
+    assert bench.run().limits.charge_v.value == 55.2
 
 
 @pytest.mark.parametrize(

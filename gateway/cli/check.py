@@ -6,7 +6,7 @@ import click
 
 from gateway.cli._common import SetupError, config_option, load_config, unusable
 from gateway.config import Config
-from gateway.control.table import latch
+from gateway.control.observe.table import signed
 from gateway.model import Direction
 from gateway.setup import access
 
@@ -72,7 +72,7 @@ def _table(config: Config) -> Iterator[str]:
     policy = config.policy
     capacity_ah = policy.capacity_ah(None) or EXAMPLE_CAPACITY_AH
     yield f"{'Row':<13} {'Charge':>7} {'Discharge':>9}  When (amperes per pack; the lowest active row wins)"
-    for row in map(latch, policy.profile.rows):
+    for row in map(signed, policy.profile.rows):
         charge, discharge = (
             f"{min(row.rate_c[d] * capacity_ah, policy.pack_a(d, capacity_ah).value):.1f}"
             if d in row.rate_c

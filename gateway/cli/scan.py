@@ -8,7 +8,7 @@ import click
 from gateway.adapters import stable_name
 from gateway.bus.scan import Finding, NothingFoundError, Scan
 from gateway.cli._common import SetupError
-from gateway.control.plausibility import implied_cells
+from gateway.control.observe.plausibility import implied_cells
 from gateway.model import Reading
 from gateway.port import Port, PortError, RtsLevel, check_port
 

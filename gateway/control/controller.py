@@ -1,258 +1,191 @@
 """Readings in, one Snapshot out. Safety is applied here, after every driver and before every dialect."""
 
-from collections.abc import Iterable
-from dataclasses import asdict, replace
-from math import inf
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-from gateway.control.energy import EnergyMeter
-from gateway.control.force_charge import ForceChargeLatch
-from gateway.control.managed import Managed
-from gateway.control.memory import Memory, StoredControls, StoredEnergy
-from gateway.control.overload import Overloads
-from gateway.control.pack import Pack, lowest
-from gateway.control.profile import FEWEST_CELLS, Watch
+from gateway.control.estimate.cells import Cells
+from gateway.control.estimate.estimator import Estimator, ManagedEstimator, takes_charge_when_cold
+from gateway.control.memory import Memory, StoredControls
+from gateway.control.observe.pack import CHARGE, DIRECTIONS, DISCHARGE, Pack
+from gateway.control.observe.roster import Observed, Roster
+from gateway.control.observe.table import Table
+from gateway.control.profile import Watch
 from gateway.control.remote import Remote
-from gateway.control.roster import Roster
+from gateway.control.rules import modes
+from gateway.control.rules.facts import Allowed, Facts
+from gateway.control.rules.managed import cell_part, cell_room_mv
+from gateway.control.rules.pack import threshold_notices, with_soc_rows
 from gateway.control.settings import Policy
-from gateway.control.shares import Shares
-from gateway.control.totals import totals
-from gateway.control.waking import Offer, Waker
-from gateway.model import Controls, Direction, Limit, Limits, Reading, Reason, Snapshot, Source, Totals
+from gateway.control.tell.fail_safe import stopping
+from gateway.control.tell.outlook import time_left_s
+from gateway.control.tell.phases import FixedCharge, Phases
+from gateway.control.tell.teller import Teller, Told
+from gateway.model import Controls, Direction, Limit, Notice, PackState, Reading, Reason, Snapshot, Source
 
-CHARGE, DISCHARGE = Direction.CHARGE, Direction.DISCHARGE
-RISE_S = 8.0  # from zero to full
+#: All that sets the modes apart.
+MODES = {
+    "table": (Estimator, modes.TABLE, FixedCharge),
+    "managed": (ManagedEstimator, modes.MANAGED, Phases),
+}
+URGENT_BELOW = 0.98  # of the limit before; a taper's small steps can wait for the next second
 # How much of each quantity counts as equally near a stop; negative where the stop lies below.
 _NEARNESS = {Watch.HIGHEST_CELL_MV: 100, Watch.LOWEST_CELL_MV: -100}
 _NEARNESS |= {Watch.HOTTEST_CELL_C: 5, Watch.COLDEST_CELL_C: -5}
 
 
+class Judged(NamedTuple):
+    pack: Pack
+    own: Allowed
+    notices: tuple[Notice, ...]
+
+
 class Controller:
-    """`take` costs the same however large the stack; `step` is called each second and on each cut."""
+    """`take` is called for each reply; `step` each second, and at once on each cut."""
 
     def __init__(self, policy: Policy, expected: Iterable[str] = (), memory: Memory | None = None) -> None:
-        memory = memory or Memory()
+        memory, (estimator, self._rules, phases) = memory or Memory(), MODES[policy.charging.mode]
         self.policy = policy
-        self.roster = Roster(policy, expected)
-        self.remote = Remote(Controls(**memory.controls.model_dump()))
         #: Set once a first round has ended with a valid reading. Until then there are no limits.
         self.ready = False
-        self._shares = Shares()
-        self._overloads = Overloads()
-        self._force_charge = ForceChargeLatch(policy.profile.force_charge)
-        self._energy = EnergyMeter(**memory.energy.model_dump())
-        self._stored_charge = memory.charge
-        self._managed = Managed(policy, memory.charge) if policy.managed else None
-        self._waker = Waker(policy, memory.empty)
-        self._stack_soc_pct: float | None = None  # stays unknown in table mode
-        self._stops = {watch: at for watch in _NEARNESS if (at := policy.profile.stop(watch)) is not None}
-        self._last: Snapshot | None = None
-        self._charge_v = policy.charge_v  # as last told with packs to go by
-        soc_rows = [row for row in policy.profile.rows if row.watches is Watch.SOC_PCT]
-        #: Between these no SOC row has any effect.
-        self._plain_soc_pct = (
-            max((row.release for row in soc_rows if row.release > row.at), default=0.0),
-            min((row.release for row in soc_rows if row.release < row.at), default=100.0),
+        self.roster = Roster(policy, expected)
+        self.remote = Remote(
+            Controls(**memory.controls.model_dump())._replace(grid_charge=False),
+            may_buy=policy.force_charge,
+            lowest_v=policy.discharge_v.value,
+            remove_pack=self.roster.remove,
         )
-        self._grace_a = 0.0
-        self._stale_since_s = inf
+        self._estimator = estimator(policy, memory)
+        self._phases = phases(policy, memory.charge)
+        self._teller = Teller(policy, self.remote, memory)
+        self._judged: dict[str, Judged] = {}
+        self._facts: Facts | None = None  # of the last step, if that had fresh readings
+        self._last: Snapshot | None = None
+
+    def step(self, now_s: float) -> Snapshot:
+        elapsed_s, before = (now_s - self._last.at_s, self._last.limits) if self._last else (0.0, None)
+        aim = self._phases.aim
+        # Observe: what is true now?
+        seen = self.roster.observe(now_s, elapsed_s)
+        if self.ready and seen.online:
+            # Estimate: what has been shown over time?
+            filled = aim.is_complete and aim.fills(self.policy)
+            known = self._estimator.estimate(seen, before, elapsed_s, filled=filled)
+            # Rules: what does each concern allow, for each pack and then for the stack in its phase?
+            own = self._allow_packs(seen, known.soc_rows)
+            facts = Facts(self.policy, seen, known, aim, own)
+            aim = self._phases.advance(facts, elapsed_s, asked=self.remote.controls.full_charge)
+            self._facts = facts = facts._replace(aim=aim)
+            allowed = self._rules.allow(facts)
+            # Tell: what is sent?
+            soc_pct = self._phases.soc_pct(known, before.soc_pct if before else None, elapsed_s)
+            told = self._teller.tell(allowed, facts, soc_pct, before, elapsed_s)
+        else:
+            self._facts, own = None, self._allow_packs(seen, None)
+            told = self._teller.fail_safe(aim, now_s, elapsed_s, heard=bool(seen.online))
+        self.remote.pressed.clear()
+        self._last = self._snapshot(seen, own, told)
+        return self._last
 
     def take(self, pack_id: str, reading: Reading, source: Source, now_s: float) -> bool:
         """Returns whether the reading may have cut a limit, so that `step` should not wait."""
-        pack = self.roster.take(pack_id, reading, source, now_s)
-        if pack is None:
+        if not (pack := self.roster.take(pack_id, reading, source, now_s)):
             return False
-        if reading.current_a is not None:
-            self._shares.sample(pack.id, reading.current_a)
-        is_cut = pack.assess(self._stack_soc_pct)
-        if self._managed is None:
-            return is_cut
-        self._overloads.sample(pack, now_s)
-        return is_cut or self._managed.is_urgent(pack)
-
-    def step(self, now_s: float) -> Snapshot:
-        roster, last = self.roster, self._last
-        roster.refresh(now_s)
-        missing = roster.missing(now_s) if self.ready else []
-        elapsed_s = now_s - last.at_s if last else 0.0
-        stack, limits = (last.totals, last.limits) if last else (None, None)
-        fresh = self.ready and bool(roster.online)
-        offer, pressed = None, self.remote.pressed.copy()
-        self.remote.pressed.clear()
-        if self._managed and "full_charge" in pressed:
-            self._managed.cycle.ask_for_full()
-        if fresh:
-            self._stale_since_s = inf
-            drifted = self._managed.cycle.drifted if self._managed else ()
-            stack = totals(roster.online, roster.soc_pct(now_s, drifted), whole=not missing)
-            limits = self._limits(stack, limits, elapsed_s, now_s)
-            self._energy.add(
-                stack.voltage_v * stack.current_a, min(elapsed_s, roster.online[0].stale_after_s)
-            )
-            if not last or roster.heard_s >= last.at_s:
-                self._grace_a = limits.discharge_a.value
-            self._waker.watch(stack, roster, elapsed_s)
-        else:
-            offer = self._waker.offer(now_s, elapsed_s, asked="wake" in pressed, heard=bool(roster.online))
-            if offer and not (stack and limits):
-                stack, limits = self._waker.recall()
-            if stack and limits:
-                self._stale_since_s = min(self._stale_since_s, now_s)
-                stack = replace(stack, current_a=0.0, warnings=frozenset(), protections=frozenset())
-                limits = self._fail_safe(stack, limits, now_s)
-                limits = self._waking(stack, limits, offer) if offer else limits
-        self._last = Snapshot(
-            at_s=now_s,
-            fresh=fresh,
-            stale_for_s=max(0.0, now_s - self._stale_since_s),
-            totals=stack,
-            limits=limits,
-            packs=roster.states(),
-            packs_online=sum(pack.units for pack in roster.online),
-            packs_missing=max(len(missing), self.ready and not fresh),
-            phase="waking" if offer else self._managed.cycle.phase if self._managed else "table",
-            energy_charged_kwh=self._energy.charged_kwh,
-            energy_discharged_kwh=self._energy.discharged_kwh,
-            controls=self.remote.controls,
-            notices=(*missing, *roster.notices(now_s, ready=self.ready), *self._waker.notices),
-        )
-        return self._last
+        before, after = self._judged.get(pack.id), self._judge(pack)
+        if not (before and self._facts):
+            return True
+        cells = self._facts.known.cells.get(pack.id)
+        margins = zip(_margins(after, cells), _margins(before, cells), strict=True)
+        return any(now < then * URGENT_BELOW for now, then in margins)
 
     def remember(self) -> Memory:
-        return Memory(
-            energy=StoredEnergy(**asdict(self._energy)),
-            controls=StoredControls(**self.remote.controls._asdict()),
-            charge=self._managed.cycle.remember() if self._managed else self._stored_charge,
-            empty=self._waker.remember(),
+        controls = StoredControls(**self.remote.controls._asdict())
+        memory = Memory(
+            controls=controls, charge=self._phases.remember(), empty=self._teller.waker.remember()
         )
+        return self._estimator.remember(memory)
 
     def parting(self, now_s: float) -> Snapshot:
-        """The last word before the gateway stops: no charging with nobody watching.
-
-        It takes no new step, since a bug in that may be why the gateway stops.
-        """
-        snapshot = self._last or Snapshot(now_s)
-        if snapshot.limits is None:
-            return snapshot
-        stop = Limit(0.0, Reason("stopping", "the gateway is shutting down"))
-        is_fresh = snapshot.fresh and now_s - snapshot.at_s <= self.policy.stack.stale_after_s
-        keeps_discharge = is_fresh and not self.policy.failsafe.stop_discharge_on_exit
-        discharge = snapshot.limits.discharge_a if keeps_discharge else stop
-        limits = replace(
-            snapshot.limits,
-            charge_a=stop,
-            discharge_a=discharge,
-            force_charge=False,
-            full_charge_request=False,
-        )
-        return replace(snapshot, limits=limits)
+        """The last word. It takes no new step, since a bug in that may be why the gateway stops."""
+        return stopping(self.policy, self._last or Snapshot(now_s), now_s)
 
     def nearest_a_limit(self) -> dict[str, int]:
         """By bus, the address of the pack that deserves the most turns."""
-        ranked = sorted(self.roster.online, key=self._headroom, reverse=True)
+        stops = [(watch, at) for watch in _NEARNESS if (at := self.policy.profile.stop(watch)) is not None]
+
+        def headroom(pack: Pack) -> float:
+            return min((at - (pack.values[watch] or 0.0)) / _NEARNESS[watch] for watch, at in stops)
+
+        ranked = sorted(self.roster.online, key=headroom, reverse=True)
         return {pack.source.bus: pack.reading.address for pack in ranked}
 
-    def _headroom(self, pack: Pack) -> float:
-        values = pack.values
-        return min((at - (values[watch] or 0.0)) / _NEARNESS[watch] for watch, at in self._stops.items())
+    def _judge(self, pack: Pack) -> Judged:
+        """A `Pack` is frozen, so the rules for one pack run once for each."""
+        judged = self._judged.get(pack.id)
+        if not judged or judged.pack is not pack:
+            is_known = judged and _sizing(judged.pack) == _sizing(pack)
+            notices = judged.notices if judged and is_known else tuple(threshold_notices(pack, self.policy))
+            judged = self._judged[pack.id] = Judged(pack, self._rules.allow_pack(pack, self.policy), notices)
+        return judged
 
-    def _limits(self, stack: Totals, before: Limits | None, elapsed_s: float, now_s: float) -> Limits:
-        policy, managed, online = self.policy, self._managed, self.roster.online
-        self._shares.learn(online, now_s)
-        if managed:
-            self._go_by_stack_soc(stack.soc_pct)
-        for each in self.roster.lost.values():
-            each.follow(online, self._stack_soc_pct, now_s)
-        lost = [each.pack for each in self.roster.lost.values()]
-        floors, tops = zip(*(pack.window_v for pack in (*online, *lost)), strict=True)
-        currents = {
-            d: lowest([self._shares.stack_limit(d, online, lost, now_s), *self.roster.displaced_caps(d)])
-            for d in (CHARGE, DISCHARGE)
+    def _allow_packs(self, seen: Observed, soc_rows: Table | None) -> dict[str, Allowed]:
+        packs = (*seen.online, *seen.displaced, *seen.lost)
+        return {p.id: with_soc_rows(self._judge(p).own, p, self.policy, soc_rows) for p in packs}
+
+    def _snapshot(self, seen: Observed, own: dict[str, Allowed], told: Told) -> Snapshot:
+        facts, controls, energy_kwh = self._facts, self.remote.controls, self._estimator.energy_kwh
+        left_s = {
+            d: time_left_s(d, facts, controls, told.limits) for d in DIRECTIONS if facts and told.limits
         }
-        if managed:
-            currents = {d: lowest([a, *self._overloads.caps(d, online, now_s)]) for d, a in currents.items()}
-            currents[CHARGE] = managed.charge_a(
-                currents[CHARGE], stack, self.roster, lowest(tops), elapsed_s, now_s
-            )
-        for direction, limit in currents.items():
-            currents[direction] = self._capped(direction, limit, stack)
-            if before:
-                last = before.charge_a if direction is CHARGE else before.discharge_a
-                currents[direction] = self._rise(direction, last, currents[direction], elapsed_s)
-        charge_a = currents[CHARGE].value
-        wants_full = any(pack.reading.full_charge_request for pack in online) or bool(
-            managed and managed.cycle.wants_grid
+        notices = (
+            *self.roster.notices(seen.at_s, ready=self.ready),
+            *(n for pack in (*seen.online, *seen.displaced) for n in self._judge(pack).notices),
+            *(facts.known.notices if facts else ()),
+            *self._phases.notices(),
+            *self._teller.waker.notices,
         )
-        needy = self._force_charge.wanted(online, self._stack_soc_pct)
-        self._charge_v = (
-            managed.charge_v(stack, self.roster, charge_a, now_s)
-            if managed
-            else lowest([policy.charge_v, *tops])
-        )
-        discharge_v = max([policy.discharge_v, *floors], key=lambda limit: limit.value)
-        if self._charge_v.value < policy.discharge_v.value:  # an inverter would dump the battery, or fault
-            self._charge_v = self._charge_v._replace(value=policy.discharge_v.value)
-        for pack in (*online, *lost):
-            if FEWEST_CELLS <= pack.cell_count < policy.profile.cells:
-                # Some inverters go by the voltage alone. Below the proper packs, it would discharge those.
-                part, reason = pack.cell_count / policy.profile.cells, next(pack.faults(CHARGE))
-                proper_v = stack.voltage_v if stack.cells_per_pack == policy.profile.cells else 0.0
-                top_v = max(round(part * policy.float_v.value, 1), proper_v)
-                self._charge_v = lowest([self._charge_v, Limit(top_v, reason)])
-                discharge_v = lowest([discharge_v, Limit(round(part * policy.discharge_v.value, 1), reason)])
-        return Limits(
-            charge_a=currents[CHARGE],
-            discharge_a=currents[DISCHARGE],
-            charge_v=self._charge_v,
-            discharge_v=discharge_v,
-            soc_pct=managed.cycle.told_soc_pct if managed else stack.soc_pct,
-            force_charge=needy and policy.force_charge and charge_a > 0,
-            full_charge_request=wants_full and policy.full_charge_request and charge_a > 0,
+        return Snapshot(
+            at_s=seen.at_s,
+            fresh=facts is not None,
+            stale_for_s=told.stale_for_s,
+            totals=told.stack,
+            limits=told.limits,
+            packs=tuple(self._pack_states(seen, own)),
+            packs_online=sum(pack.units for pack in seen.online),
+            packs_missing=max(len(seen.missing), facts is None) * self.ready,
+            phase="waking" if told.is_waking else self._phases.aim.phase,
+            energy_charged_kwh=energy_kwh[CHARGE],
+            energy_discharged_kwh=energy_kwh[DISCHARGE],
+            time_to_empty_s=left_s.get(DISCHARGE),
+            time_to_full_s=left_s.get(CHARGE),
+            controls=controls,
+            notices=notices,
         )
 
-    def _go_by_stack_soc(self, soc_pct: float) -> None:
-        before_pct, self._stack_soc_pct = self._stack_soc_pct, soc_pct
-        lowest_pct, highest_pct = self._plain_soc_pct
-        is_plain = (
-            before_pct is not None
-            and lowest_pct <= min(before_pct, soc_pct) <= max(before_pct, soc_pct) <= highest_pct
-        )
-        for pack in self.roster.online:
-            judged_pct = pack.judged[Watch.SOC_PCT]
-            if judged_pct is None or (judged_pct != soc_pct and not is_plain):
-                pack.assess(soc_pct)
+    def _pack_states(self, seen: Observed, own: dict[str, Allowed]) -> Iterator[PackState]:
+        packs, lost = (*seen.online, *seen.displaced, *seen.lost), {pack.id for pack in seen.lost}
+        for pack in sorted(packs, key=lambda pack: (pack.source.bus, pack.reading.address)):
+            if not pack.reading.whole_stack:
+                limits = (_shown_a(pack, direction, own[pack.id][direction]) for direction in DIRECTIONS)
+                yield PackState(pack.id, pack.id not in lost, self.roster.shown(pack), pack.full_ah, *limits)
 
-    def _capped(self, direction: Direction, limit: Limit, stack: Totals) -> Limit:
-        caps = [limit, self.policy.stack_a(direction), *self.remote.caps(direction, stack.soc_pct)]
-        return lowest(filter(None, caps))
 
-    def _waking(self, stack: Totals, limits: Limits, offer: Offer) -> Limits:
-        charge_a = self._capped(CHARGE, offer.charge_a, stack)
-        if not charge_a.value:
-            return replace(limits, charge_a=charge_a)
-        return replace(
-            limits, charge_a=charge_a, charge_v=offer.charge_v, force_charge=self.policy.force_charge
-        )
+def _sizing(pack: Pack) -> object:
+    return pack.reading.thresholds, pack.capacity_ah
 
-    def _rise(self, direction: Direction, last: Limit, target: Limit, elapsed_s: float) -> Limit:
-        """Down at once, up gently."""
-        if target.value <= last.value:
-            return target
-        full_a = sum(self.policy.pack_a(direction, p.capacity_ah).value * p.units for p in self.roster.online)
-        return Limit(min(target.value, last.value + full_a * elapsed_s / RISE_S), target.reason)
 
-    def _fail_safe(self, stack: Totals, last: Limits, now_s: float) -> Limits:
-        """No current, and the voltages as they were: a low charge voltage makes inverters discharge."""
-        settings = self.policy.failsafe
-        discharge = stop = Limit(0.0, Reason("no data", "no pack is being read"))
-        if now_s - self._stale_since_s < settings.offgrid_grace_s and self._grace_a:
-            reason = Reason("off-grid grace", "no pack is being read; discharge goes on for a limited time")
-            grace = Limit(min(self._grace_a, settings.offgrid_grace_current_a), reason)
-            discharge = self._capped(DISCHARGE, grace, stack)
-        return replace(
-            last,
-            charge_a=stop,
-            discharge_a=discharge,
-            charge_v=self._charge_v,
-            force_charge=False,
-            full_charge_request=False,
-        )
+def _margins(judged: Judged, cells: Cells | None) -> list[float]:
+    """Everything about one pack whose fall cuts a limit."""
+    pack, own = judged.pack, judged.own
+    margins = [x for d in DIRECTIONS for x in (own[d].value, pack.carries(d), d in pack.blocked)]
+    return (
+        [*margins, cell_part(pack, cell_room_mv(pack, cells)), not takes_charge_when_cold(pack)]
+        if cells
+        else margins
+    )
+
+
+def _shown_a(pack: Pack, direction: Direction, own: Limit) -> Limit:
+    if direction not in pack.blocked or not own.value:
+        return own
+    text = f"it has switched {direction} off" if pack.on_busbar else "it is not on the busbar"
+    return Limit(0.0, Reason("BMS" if pack.on_busbar else "share", text, pack.id))

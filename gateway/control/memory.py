@@ -1,4 +1,4 @@
-"""What the controller carries across a restart. This is the stored format: change it only by adding.
+"""What the controller carries across a restart. This is the stored format: see state.py's VERSION.
 
 There are no dates in it, since a Pi's clock cannot be trusted. Fields that merely count on
 end in `_s` or `_kwh`, and are saved seldom; a change in any other is saved within seconds.
@@ -25,18 +25,17 @@ class StoredControls(Section):
     max_discharge_current_a: NonNegativeFloat | None = None
     soc_ceiling_pct: Percent = 100.0
     soc_floor_pct: Percent = 0.0
+    max_charge_voltage_v: PositiveFloat | None = None
+    grid_charge: bool = False  # for the black box; a restart ends it
+    full_charge: bool = False
 
 
 class StoredCharge(Section):
     phase: Literal["bulk", "absorption", "float"] = "bulk"
     absorbing_s: NonNegativeFloat = 0.0
     full_due: bool = False
-    full_asked: bool = False
     since_full_s: NonNegativeFloat = 0.0
     since_nearly_full_s: NonNegativeFloat = 0.0
-    #: What the gauges said when the last charge was complete.
-    complete_at_pct: Annotated[float, Field(ge=1, le=100)] = 100.0
-    drifted: tuple[str, ...] = ()  # packs whose gauge was then far below the others'
 
 
 class StoredEmptyStack(Section):
@@ -51,6 +50,8 @@ class StoredEmptyStack(Section):
 
 
 class Memory(Section):
+    #: By pack: the points to add to its gauge.
+    corrections_pct: dict[str, Annotated[int, Field(ge=-100, le=100)]] = Field(default_factory=dict)
     energy: StoredEnergy = StoredEnergy()
     controls: StoredControls = StoredControls()
     charge: StoredCharge = StoredCharge()

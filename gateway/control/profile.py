@@ -88,6 +88,7 @@ class Profile(Section):
     baud: int | None = None
     cells: Annotated[int, Field(ge=FEWEST_CELLS, le=32)]
     capacity_ah: PositiveFloat | None = None  # "reported", or left out: as each pack reports it
+    bms_cuts_at_soc_pct: Percent = 0.0  # where the BMS cuts the output on its own gauge; 0 if it never does
     current: Currents
     voltage: Voltages
     force_charge: ForceCharge

@@ -1,85 +1,109 @@
-"""Commands from outside. They can only tighten what the profile and the settings allow."""
+"""Commands from outside, and what ends them. None goes beyond the profile and the settings."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable
+from math import inf
 from typing import Any
 
-from gateway.model import Controls, Direction, Limit, Reason
+from gateway.control.rules.facts import Aim
+from gateway.control.timing import Held, Latch
+from gateway.model import Controls, Direction
 
-SWITCHES = ("charge_enabled", "discharge_enabled")
+SWITCHES = ("charge_enabled", "discharge_enabled", "grid_charge")
 CAPS = ("max_charge_current_a", "max_discharge_current_a")
 SOC_BOUNDS_PCT = {"soc_ceiling_pct": (50.0, 100.0), "soc_floor_pct": (0.0, 90.0)}
-BUTTONS = ("full_charge", "wake")
-NO_CAP_A = 2000.0  # a slider cannot say "none", so its top end does
+OTHERS = ("max_charge_voltage_v", "full_charge", "wake", "pack_removed")
+NO_CAP_A, NO_CAP_V = 2000.0, 120.0  # a slider cannot say "none", so its top end does
 SOC_RELEASE_PCT = 2.0
-UNDO_DISCHARGE_STOP_AFTER_S = 300.0
+UNREACHABLE_FOR_S = 300.0
+GRID_CHARGE_FOR_S = 6 * 3600.0
 
 
 class Remote:
-    def __init__(self, controls: Controls | None = None) -> None:
+    def __init__(
+        self,
+        controls: Controls | None = None,
+        *,
+        may_buy: bool = False,
+        lowest_v: float = 1.0,
+        remove_pack: Callable[[str], None] = lambda pack_id: None,
+    ) -> None:
         self.controls = controls or Controls()
-        #: Buttons that have been pressed. The charge control takes each out when it has acted on it.
+        #: Buttons that have been pressed since the last step.
         self.pressed: set[str] = set()
-        self._at_soc_bound: set[Direction] = set()
-        self._reachable_s: float | None = None
+        self._may_buy, self._lowest_v, self._remove_pack = may_buy, lowest_v, remove_pack
+        self._at_bound = {direction: Latch() for direction in Direction}
+        self._buying = Held()
+        self._is_dark = False
+        self._reachable_s = inf
 
     def command(self, name: str, payload: str) -> None:
         """Raises ValueError, saying what was wanted, and then changes nothing."""
         word = payload.strip().upper()
-        value: Any
-        if name in BUTTONS:
-            if word not in ("PRESS", "ON"):
-                raise ValueError("send PRESS")
-            self.pressed.add(name)
-            return
-        if name in SWITCHES:
-            if word not in ("ON", "OFF"):
-                raise ValueError("send ON or OFF")
-            value = word == "ON"
-        elif name in CAPS:
-            value = None if word == "NONE" or _number(word, 0, 1e6) >= NO_CAP_A else float(word)
-        elif name in SOC_BOUNDS_PCT:
-            value = _number(word, *SOC_BOUNDS_PCT[name])
+        if name == "pack_removed":
+            self._remove_pack(payload.strip())
+        elif name == "wake":
+            self.pressed.add(_one_of(word, {"PRESS": name, "ON": name}))
         else:
-            raise ValueError(f"the controls are {', '.join((*SWITCHES, *CAPS, *SOC_BOUNDS_PCT, *BUTTONS))}")
-        controls = Controls(**(self.controls._asdict() | {name: value}))
-        if controls.soc_floor_pct >= controls.soc_ceiling_pct:
-            raise ValueError("the SOC floor must stay below the ceiling")
-        if name in SOC_BOUNDS_PCT and controls != self.controls:
-            self._at_soc_bound.discard(Direction.CHARGE if name == "soc_ceiling_pct" else Direction.DISCHARGE)
-        self.controls = controls
+            controls = self.controls._replace(**{name: self._value(name, word)})
+            if controls.soc_floor_pct >= controls.soc_ceiling_pct:
+                raise ValueError("the SOC floor must stay below the ceiling")
+            if name in SOC_BOUNDS_PCT and controls != self.controls:
+                self._at_bound[Direction.CHARGE if name == "soc_ceiling_pct" else Direction.DISCHARGE] = (
+                    Latch()
+                )
+            self.controls = controls
+
+    def _value(self, name: str, word: str) -> Any:
+        if name == "grid_charge" and word == "ON" and not self._may_buy:
+            raise ValueError("the settings allow no buying; set force_charge = true under [charging]")
+        if name in SWITCHES:
+            return _one_of(word, {"ON": True, "OFF": False})
+        if name == "full_charge":
+            return _one_of(word, {"PRESS": True, "OFF": False, "ON": True})
+        if name in (*CAPS, "max_charge_voltage_v"):
+            lowest, none_from = (0.0, NO_CAP_A) if name in CAPS else (self._lowest_v, NO_CAP_V)
+            return None if word == "NONE" or _number(word, lowest, 1e6) >= none_from else float(word)
+        if name in SOC_BOUNDS_PCT:
+            return _number(word, *SOC_BOUNDS_PCT[name])
+        raise ValueError(f"the controls are {', '.join((*SWITCHES, *CAPS, *SOC_BOUNDS_PCT, *OTHERS))}")
+
+    def follow(self, soc_pct: float, aim: Aim, elapsed_s: float, *, is_dark: bool) -> set[Direction]:
+        """Ends what has run its course, and returns the directions that are at their SOC bound."""
+        controls, self._is_dark = self.controls, is_dark
+        ceiling_pct = 100.0 if aim.passes_ceiling else controls.soc_ceiling_pct
+        for direction, bound_pct, room_pct in (
+            (Direction.CHARGE, ceiling_pct, ceiling_pct - soc_pct),
+            (Direction.DISCHARGE, controls.soc_floor_pct, soc_pct - controls.soc_floor_pct),
+        ):
+            is_set = 0 < bound_pct < 100
+            self._at_bound[direction].follow(
+                is_set and room_pct <= 0, not is_set or room_pct >= SOC_RELEASE_PCT
+            )
+        is_full = aim.is_complete or aim.phase == "float" or soc_pct >= controls.soc_ceiling_pct < 100
+        if self._buying.follow(controls.grid_charge, elapsed_s, GRID_CHARGE_FOR_S) or is_full:
+            self.controls = self.controls._replace(grid_charge=False)
+        if aim.is_complete:
+            self.controls = self.controls._replace(full_charge=False)
+        return {direction for direction, latch in self._at_bound.items() if latch.is_on}
 
     def watch_link(self, *, reachable: bool, now_s: float) -> None:
-        """Holding back the discharge may have switched off the very broker that could undo it."""
-        if reachable or self._reachable_s is None:
-            self._reachable_s = now_s
-        elif now_s - self._reachable_s > UNDO_DISCHARGE_STOP_AFTER_S:
-            self.controls = self.controls._replace(discharge_enabled=True, max_discharge_current_a=None)
-            if Direction.DISCHARGE in self._at_soc_bound:  # a floor that was not reached is not to blame
-                self.controls = self.controls._replace(soc_floor_pct=0.0)
+        """A hold may have darkened the house, and with it the very broker that could undo it."""
+        self._reachable_s = now_s if reachable else min(self._reachable_s, now_s)
+        if now_s - self._reachable_s <= UNREACHABLE_FOR_S:
+            return
+        undone = ["discharge_enabled", "max_discharge_current_a", "grid_charge"]
+        if self._at_bound[Direction.DISCHARGE].is_on:  # a floor that was not reached is not to blame
+            undone += ["soc_floor_pct"]
+        if self._is_dark:
+            undone += ["charge_enabled", "max_charge_current_a", "max_charge_voltage_v"]
+        self.controls = self.controls._replace(**{name: getattr(Controls(), name) for name in undone})
 
-    def caps(self, direction: Direction, soc_pct: float) -> Iterator[Limit]:
-        controls = self.controls
-        if direction is Direction.CHARGE:
-            enabled, cap_a = controls.charge_enabled, controls.max_charge_current_a
-            bound, bound_pct, room_pct = (
-                "ceiling",
-                controls.soc_ceiling_pct,
-                controls.soc_ceiling_pct - soc_pct,
-            )
-        else:
-            enabled, cap_a = controls.discharge_enabled, controls.max_discharge_current_a
-            bound, bound_pct, room_pct = "floor", controls.soc_floor_pct, soc_pct - controls.soc_floor_pct
-        if not 0 < bound_pct < 100 or room_pct >= SOC_RELEASE_PCT:
-            self._at_soc_bound.discard(direction)
-        elif room_pct <= 0:
-            self._at_soc_bound.add(direction)
-        if not enabled:
-            yield Limit(0.0, Reason("remote", f"{direction}_enabled is OFF"))
-        if direction in self._at_soc_bound:
-            yield Limit(0.0, Reason("remote", f"the SOC {bound} of {bound_pct:g} % was reached"))
-        if cap_a is not None:
-            yield Limit(cap_a, Reason("remote", f"max_{direction}_current_a is {cap_a:g} A"))
+
+def _one_of(word: str, meanings: dict[str, Any]) -> Any:
+    if word not in meanings:
+        raise ValueError(f"send {' or '.join(meanings)}")
+    return meanings[word]
 
 
 def _number(word: str, lowest: float, highest: float) -> float:

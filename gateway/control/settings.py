@@ -1,14 +1,14 @@
 """The [stack], [charging] and [failsafe] settings, and the policy that they make with a profile."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from operator import attrgetter
 from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat, field_validator
 
-from gateway.control.profile import Profile
+from gateway.control.profile import Profile, Row, Watch
 from gateway.model import Direction, Limit, Reason
 from gateway.section import Section, one_of
 
@@ -93,6 +93,25 @@ class Policy:
         return self.charging.mode == "managed"
 
     @cached_property
+    def pack_rows(self) -> tuple[Row, ...]:
+        """The rows that go by one pack's values. In managed mode the SOC rows go by the stack's."""
+        return tuple(row for row in self.profile.rows if not self.managed or row.watches is not Watch.SOC_PCT)
+
+    @cached_property
+    def empty_pct(self) -> float:
+        return self.profile.stop(Watch.SOC_PCT) or 0.0
+
+    @cached_property
+    def empty_mv(self) -> tuple[float, float]:
+        """Where the discharge ends: by the lowest cell, and by the mean of them."""
+        rows = self.profile.rows
+        stops_v = (
+            r.at for r in rows if r.watches is Watch.PACK_V and r.at < r.release and r.discharge_c == 0
+        )
+        mean_mv = 1000 * max([self.discharge_v.value, *stops_v]) / self.profile.cells
+        return self.profile.stop(Watch.LOWEST_CELL_MV) or 0.0, mean_mv
+
+    @cached_property
     def wakes(self) -> bool:
         return self.managed if self.charging.wake is None else self.charging.wake
 
@@ -102,6 +121,13 @@ class Policy:
 
     def pack_a(self, direction: Direction, capacity_ah: float) -> Limit:
         """One pack's limit while no row of the table is active."""
+        return self._rated_a(direction, capacity_ah)
+
+    @cached_property
+    def _rated_a(self) -> Callable[[Direction, float], Limit]:
+        return lru_cache(64)(self._work_out_rated_a)  # the settings are frozen, and every rule asks
+
+    def _work_out_rated_a(self, direction: Direction, capacity_ah: float) -> Limit:
         rated, charging = self.profile.current, direction is Direction.CHARGE
         setting_a = self.stack.charge_current_a if charging else self.stack.discharge_current_a
         default_a = min(rated.charge_a if charging else rated.discharge_a, rated.default_c * capacity_ah)

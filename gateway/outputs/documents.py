@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gateway.control.plausibility import is_live
+from gateway.control.observe.plausibility import is_live
 from gateway.model import Extreme, Limits, PackState, Reading, Snapshot, Totals
 
 Document = dict[str, Any]
@@ -134,6 +134,8 @@ def stack_document(snapshot: Snapshot) -> Document:
         "charge_phase": snapshot.phase,
         "energy_charged_kwh": round(snapshot.energy_charged_kwh, 3),
         "energy_discharged_kwh": round(snapshot.energy_discharged_kwh, 3),
+        "time_to_empty_s": snapshot.time_to_empty_s and round(snapshot.time_to_empty_s),
+        "time_to_full_s": snapshot.time_to_full_s and round(snapshot.time_to_full_s),
         "inverter_link_up": inverter and inverter.link_up,
         "inverter_heard": inverter and inverter.heard,
         "controls": snapshot.controls._asdict(),

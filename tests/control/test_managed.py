@@ -184,7 +184,7 @@ def test_absorption_ends_on_the_tail_current_and_only_then_is_the_soc_100():
 def test_weak_sun_is_no_tail_current_but_meets_the_deadline():
     bench = managed(absorption_max_s=3600)
     set_all(bench, 3450, soc_pct=99)
-    bench.run()
+    bench.run(30)
     set_all(bench, 3410, soc_pct=99, current_a=1.0)
     assert [after(bench, 3540).phase, after(bench, 60).phase] == ["absorption", "float"]
 
@@ -192,9 +192,9 @@ def test_weak_sun_is_no_tail_current_but_meets_the_deadline():
 def test_a_discharge_undoes_absorption():
     bench = managed()
     set_all(bench, 3450, soc_pct=99)
-    bench.run(2)
+    bench.run(30)
     set_all(bench, 3330, soc_pct=96)
-    assert bench.run().phase == "bulk"
+    assert [bench.run().phase, bench.run(30).phase] == ["absorption", "bulk"]
 
 
 @pytest.mark.parametrize("current_a", [0.0, 10.0, 45.0])
@@ -225,32 +225,32 @@ def test_an_unbalanced_pack_is_held_until_the_deadline():
 
 def test_soc_100_is_sent_though_the_gauges_have_drifted_and_falls_without_a_jump():
     bench = floating(soc_pct=80, full_charge_every_days=0)
-    assert bench.run().limits.soc_pct == 100
+    assert bench.run(20).limits.soc_pct == 100
     restart(bench)
-    for gauge_pct, told_pct, phase in ((79.2, 99, "float"), (76, 95, "bulk"), (8, 10, "bulk")):
+    for gauge_pct, told_pct, phase in ((79.3, 99.1, "float"), (76, 94.9, "bulk"), (10, 10, "bulk")):
         set_all(bench, 3330, soc_pct=gauge_pct)
-        snapshot = bench.run()
-        assert (snapshot.limits.soc_pct, snapshot.phase) == (pytest.approx(told_pct), phase)
+        snapshot = after(bench, 600)
+        assert (snapshot.limits.soc_pct, snapshot.phase) == (pytest.approx(told_pct, abs=0.1), phase)
 
 
 def test_a_drifted_gauge_brings_on_a_full_charge():
     bench = managed()
     set_all(bench, 3450, soc_pct=99, current_a=2.0)
     bench.set(0, cell_voltages_mv=(3450,) * 16, soc_pct=80, current_a=2.0)
-    snapshot = after(bench, 720)
+    snapshot = after(bench, 780)
     assert (snapshot.phase, snapshot.limits.charge_v.value) == ("bulk", 56.0)
 
 
-def test_a_gauge_that_stays_low_when_full_is_left_out_until_it_resets():
+def test_a_gauge_that_stays_low_when_full_is_corrected_until_it_resets():
     def stack_soc(drifted_pct, true_pct, cell_mv, seconds=60):
         set_all(bench, cell_mv, soc_pct=true_pct)
         bench.set(0, cell_voltages_mv=(cell_mv,) * 16, soc_pct=drifted_pct)
         return after(bench, seconds).totals.soc_pct
 
-    bench = managed(full_charge_every_days=0)
-    assert [stack_soc(70, 100, 3450), stack_soc(70, 100, 3450, 720)] == [85, 100]
+    bench = managed(profile="superpack-100", full_charge_every_days=0)
+    assert [stack_soc(70, 100, 3500), stack_soc(70, 100, 3500, 780)] == [85, 100]
     restart(bench)
-    assert (stack_soc(0, 15, 3220), bench.currents()[1]) == (15, 100)
+    assert (stack_soc(5, 35, 3270), bench.currents()[1]) == (35, 100)
     stack_soc(100, 100, 3400)
     assert stack_soc(40, 50, 3300) == 45
 
@@ -288,7 +288,7 @@ def test_the_periodic_full_charge_counts_across_a_restart():
     set_all(bench, 3500, soc_pct=100, current_a=1.0)
     assert after(bench, 1920).phase == "float"
     set_all(bench, soc_pct=50)
-    assert bench.run(2).limits.charge_v.value == 55.2
+    assert bench.run(30).limits.charge_v.value == 55.2
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from gateway.control.controller import Controller
 from gateway.control.remote import CAPS, SOC_BOUNDS_PCT, SWITCHES, Remote
 from gateway.model import Controls
+from tests.control.test_managed import DAY_S, after, managed, restart, set_all
 from tests.support.bench import Bench, cells
 
 
@@ -105,3 +106,150 @@ def test_what_holds_back_the_discharge_is_undone_after_five_minutes_without_the_
     assert remote.controls == before
     remote.watch_link(reachable=False, now_s=501)
     assert remote.controls == Controls(charge_enabled=False, soc_floor_pct=floor_after)
+
+
+def without_a_broker(bench, seconds):
+    for _ in range(seconds // 10):
+        snapshot = after(bench, 10, 10)
+        bench.controller.remote.watch_link(reachable=False, now_s=bench.now_s)
+    return snapshot
+
+
+@pytest.mark.parametrize("name", ["seplos-polo", "pylontech-us2000b-plus"])
+@pytest.mark.parametrize("is_asked", [False, True])
+def test_a_full_charge_passes_the_ceiling_once(name, is_asked):
+    bench = managed(1, name)
+    bench.controller.remote.command("soc_ceiling_pct", "80")
+    set_all(bench, soc_pct=80)
+    assert bench.currents()[0] == 0
+    if is_asked:
+        bench.controller.remote.command("full_charge", "PRESS")
+    else:
+        after(bench, 14 * DAY_S, DAY_S)
+    assert bench.currents()[0] >= 25
+    set_all(bench, 3500 if "seplos" in name else 3545, soc_pct=100)
+    assert after(bench, 2400).phase == "float"
+    set_all(bench, soc_pct=80)
+    snapshot = after(bench, 600)
+    assert (snapshot.limits.charge_a.value, snapshot.limits.full_charge_request) == (0, False)
+    assert snapshot.controls == Controls(soc_ceiling_pct=80)
+
+
+def test_a_full_charge_can_be_withdrawn():
+    bench = managed(full_charge_request=True)
+    for payload, told in (("PRESS", (56.0, True)), ("OFF", (55.2, False))):
+        bench.controller.remote.command("full_charge", payload)
+        restart(bench)
+        limits = bench.run().limits
+        assert (limits.charge_v.value, limits.full_charge_request) == told
+
+
+HOLDS = [("max_charge_current_a", "0"), ("charge_enabled", "OFF"), ("max_charge_voltage_v", "48")]
+
+
+@pytest.mark.parametrize(("name", "payload"), HOLDS)
+def test_without_a_broker_a_hold_on_the_charge_is_lifted_at_the_discharge_stop(name, payload):
+    bench = managed()
+    bench.controller.remote.command(name, payload)
+    assert without_a_broker(bench, 900).limits.charge_a.value == 0
+    set_all(bench, 3190, soc_pct=10)
+    assert without_a_broker(bench, 30).limits.charge_a.value == 100
+
+
+def test_without_a_broker_a_hold_does_not_keep_a_stack_asleep():
+    bench = managed()
+    bench.controller.remote.command("max_charge_current_a", "0")
+    set_all(bench, 2750, soc_pct=1)
+    bench.run(2)
+    bench.packs.clear()
+    restart(bench)
+    bench.run(20)
+    assert max(without_a_broker(bench, 10).limits.charge_a.value for _ in range(70)) == 5
+
+
+def buying(**charging):
+    bench = managed(force_charge=True, **charging)
+    bench.controller.remote.command("grid_charge", "ON")
+    assert bench.run().limits.force_charge
+    return bench
+
+
+def test_grid_charge_is_refused_unless_the_settings_allow_buying():
+    bench = managed()
+    with pytest.raises(ValueError, match="force_charge"):
+        bench.controller.remote.command("grid_charge", "ON")
+    assert not bench.run().limits.force_charge
+
+
+def at_the_ceiling(bench):
+    bench.controller.remote.command("soc_ceiling_pct", "50")
+    bench.run()
+
+
+def completed(bench):
+    set_all(bench, 3450, soc_pct=100)
+    after(bench, 780)
+
+
+def repeated_for_six_hours(bench):
+    for _ in range(6):
+        assert bench.run().limits.force_charge
+        bench.controller.remote.command("grid_charge", "ON")
+        after(bench, 3600, 600)
+
+
+@pytest.mark.parametrize("mode", ["managed", "table"])
+@pytest.mark.parametrize(
+    "end",
+    [
+        lambda bench: bench.controller.remote.command("grid_charge", "OFF"),
+        lambda bench: without_a_broker(bench, 320),
+        at_the_ceiling,
+        completed,
+        repeated_for_six_hours,
+        restart,
+    ],
+)
+def test_grid_charge_ends_for_good(mode, end):
+    bench = buying(mode=mode)
+    end(bench)
+    set_all(bench, soc_pct=40)
+    snapshot = after(bench, 120)
+    assert (snapshot.limits.force_charge, snapshot.controls.grid_charge) == (False, False)
+
+
+@pytest.mark.parametrize("mode", ["managed", "table"])
+@pytest.mark.parametrize(
+    ("cap", "volts", "amperes"), [("58", 55.2, 100), ("54.4", 54.4, 100), ("53.2", 53.2, 25), ("50", 53.0, 0)]
+)
+def test_the_voltage_cap_only_lowers_and_never_below_the_battery(mode, cap, volts, amperes):
+    bench = managed(mode=mode)
+    bench.controller.remote.command("max_charge_voltage_v", cap)
+    snapshot = after(bench, 3 * 3600, 600)
+    limits = snapshot.limits
+    assert (limits.charge_v.value, limits.charge_a.value) == (volts, pytest.approx(amperes))
+    assert limits.soc_pct == 50 and snapshot.phase in ("bulk", "table")
+    bench.controller.remote.command("max_charge_voltage_v", "none")
+    assert bench.run().limits.charge_v.value == 55.2
+
+
+def test_what_a_removed_pack_forbade_lapses_but_not_while_it_answers():
+    bench = managed()
+    command = bench.controller.remote.command
+    bench.set(0, cell_voltages_mv=cells(2880))
+    bench.run()
+    with pytest.raises(ValueError, match="answers"):
+        command("pack_removed", "0")
+    bench.set(0, cell_voltages_mv=cells(0))  # lost, since this cannot be used; but it is there
+    bench.run(15)
+    with pytest.raises(ValueError, match="answers"):
+        command("pack_removed", "0")
+    del bench.packs[0]
+    assert bench.currents(60) == (50, 0)
+    with pytest.raises(ValueError, match="lost pack: 0"):
+        command("pack_removed", "7")
+    command("pack_removed", "0")
+    snapshot = bench.run(10)
+    assert (bench.currents(), snapshot.notices, len(snapshot.packs)) == ((50, 50), (), 1)
+    bench.set(0, cell_voltages_mv=cells(2880))
+    assert bench.currents(1)[1] == 0

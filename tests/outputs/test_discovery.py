@@ -18,7 +18,7 @@ DASHBOARD = (ROOT / "homeassistant/dashboard.yaml").read_text()
 STACK_CONFIG, PACK_CONFIG = (
     f"homeassistant/device/{name}/config" for name in ("packgate", "packgate_pack_0")
 )
-UNITS = {"v": "V", "mv": "mV", "a": "A", "w": "W", "c": "°C", "pct": "%", "kwh": "kWh", "ah": "Ah"}
+UNITS = {"s": "s", "v": "V", "mv": "mV", "a": "A", "w": "W", "c": "°C", "pct": "%", "kwh": "kWh", "ah": "Ah"}
 
 
 def dashboard_entity_ids():
@@ -37,7 +37,8 @@ def test_each_entity_reads_a_value_that_is_published_and_has_the_unit_of_its_key
     for config in listener.configs.values():
         values = listener.json(config["state_topic"])
         for key, component in config["components"].items():
-            assert component["platform"] == "button" or values[key] is not None, key
+            is_timed = key.startswith("time_to_")  # null while the stack idles
+            assert component["platform"] == "button" or is_timed or values[key] is not None, key
             assert component.get("unit_of_measurement") == UNITS.get(key.rpartition("_")[2]), key
 
 
@@ -69,7 +70,7 @@ def test_what_a_bms_does_not_report_is_announced_only_once_it_does():
 
 def test_every_control_has_an_entity_and_one_setting_withdraws_them_all():
     topics = {c["command_topic"] for c in announced().components.values() if "command_topic" in c}
-    names = (*remote.SWITCHES, *remote.CAPS, *remote.SOC_BOUNDS_PCT, *remote.BUTTONS, "forget_pack")
+    names = (*remote.SWITCHES, *remote.CAPS, *remote.SOC_BOUNDS_PCT, *remote.OTHERS, "forget_pack")
     assert topics == {f"packgate/set/{name}" for name in names}
 
     withdrawal, kept = (m for m in Listener(controls=False).run() if m.topic == STACK_CONFIG)

@@ -8,7 +8,7 @@ from gateway.outputs.mqtt.entities import CONTROLS
 
 MAX_PAYLOAD_BYTES = 100
 BURST, SUSTAINED_S = 30, 0.5  # so many commands at once, and then one in this time
-_NAMES = tuple(entity.key for entity in CONTROLS)
+_NAMES = tuple(entity.key for entity in CONTROLS if not entity.control)
 
 
 class CommandGate:

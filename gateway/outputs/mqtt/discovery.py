@@ -11,7 +11,7 @@ from gateway.outputs.mqtt.names import Device, Names
 
 # The last resort against a value that looks current and is not, as when the broker has forgotten a pack.
 EXPIRE_AFTER_S = 120
-_COMMANDED = ("switch", "number", "button")
+_COMMANDED = ("switch", "number", "button", "text")
 
 
 def config(names: Names, profile: Profile, pack: PackState | None, entities: Iterable[Entity]) -> Document:
@@ -49,7 +49,7 @@ def _component(names: Names, device: Device, entity: Entity) -> Document:
     if platform != "button":
         component["value_template"] = f"{{{{ value_json.{entity.key} | default(None) }}}}"
     if platform in _COMMANDED:
-        component["command_topic"] = names.commands + entity.key
+        component["command_topic"] = names.commands + (entity.control or entity.key)
     else:
         component["expire_after"] = EXPIRE_AFTER_S
     if name := entity.attribute:

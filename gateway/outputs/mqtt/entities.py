@@ -3,7 +3,7 @@
 from functools import cache
 from typing import Any, NamedTuple
 
-from gateway.control.remote import NO_CAP_A, SOC_BOUNDS_PCT
+from gateway.control.remote import NO_CAP_A, NO_CAP_V, SOC_BOUNDS_PCT
 from gateway.outputs.documents import Document
 
 MAX_NOTICES, MAX_NOTICE_CHARS = 20, 400  # the recorder refuses over 16 kB of attributes
@@ -18,6 +18,7 @@ class Entity(NamedTuple):
     deadband: float = 0.0  # a change of this size waits a minute; 0 sends every change at once
     optional: bool = False  # announced only once it has had a value
     attribute: str | None = None  # the key of a value that goes with it
+    control: str | None = None  # what it commands, if that is not its key
 
 
 def _measured(unit: str | None, device_class: str | None, decimals: int, **more: Any) -> Document:
@@ -52,6 +53,7 @@ SOC = _measured("%", "battery", 1)
 SOH = _measured("%", None, 0, icon="mdi:battery-heart-variant")
 AMPERE_HOURS = _measured("Ah", None, 1, icon="mdi:battery")
 METER = _measured("kWh", "energy", 2, state_class="total_increasing")
+DURATION = _measured("s", "duration", 0, state_class=None)
 COUNT = _measured(None, None, 0, icon="mdi:counter")
 CYCLES = _measured(None, None, 0, icon="mdi:battery-sync", state_class="total")  # a mean can fall
 REASON = _text("help-circle-outline")
@@ -67,6 +69,8 @@ STACK = (
     Entity("power_w", "Power", WATTS, 10),
     Entity("soc_pct", "State of charge", SOC, 0.1),
     Entity("remaining_kwh", "Stored energy", _measured("kWh", "energy_storage", 1), 0.05),
+    Entity("time_to_empty_s", "Time to empty", DURATION, 300),
+    Entity("time_to_full_s", "Time to full", DURATION, 300),
     Entity("energy_charged_kwh", "Energy charged", METER, 0.01),
     Entity("energy_discharged_kwh", "Energy discharged", METER, 0.01),
     Entity("charge_current_limit_a", "Charge current limit", AMPERES),
@@ -115,6 +119,23 @@ CONTROLS = (
         "soc_floor_pct", "SOC floor", _number("%", *SOC_BOUNDS_PCT["soc_floor_pct"], icon="mdi:battery-20")
     ),
     Entity("full_charge", "Full charge now", _button("battery-charging-100")),
+    Entity(
+        "full_charge_off",
+        "Cancel full charge",
+        _button("cancel") | {"payload_press": "OFF"},
+        control="full_charge",
+    ),
+    Entity("grid_charge", "Charge from the grid", SWITCH | {"icon": "mdi:transmission-tower"}),
+    Entity(
+        "max_charge_voltage_v",
+        "Charge voltage cap",
+        _number("V", 10, NO_CAP_V, device_class="voltage", mode="box") | {"step": 0.1},
+    ),
+    Entity(
+        "pack_removed",
+        "Pack removed (its id)",
+        {"platform": "text", "icon": "mdi:battery-remove", "entity_category": "config"},
+    ),
     Entity("wake", "Wake", _button("sleep-off")),
     Entity(FORGET, "Forget offline packs", _button("delete-outline") | {"entity_category": "config"}),
 )
@@ -173,6 +194,8 @@ def stack_values(state: Document) -> Document:
     return {
         **state,
         **{name: NO_CAP_A if value is None else value for name, value in state["controls"].items()},
+        "max_charge_voltage_v": state["controls"]["max_charge_voltage_v"] or NO_CAP_V,
+        "pack_removed": "",
         "charge_phase": state["charge_phase"] if state["charge_phase"] in PHASES else None,
         "alarms": _alarms(state),
         "notices": [text[:MAX_NOTICE_CHARS] for text in notices[:MAX_NOTICES]],

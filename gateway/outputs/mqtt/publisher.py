@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from math import inf
 from typing import NamedTuple
 
+from gateway.control.observe.roster import MAX_PACKS
 from gateway.control.profile import Profile
-from gateway.control.roster import MAX_PACKS
 from gateway.model import PackState, Snapshot
 from gateway.outputs.documents import Document, pack_document, stack_document
 from gateway.outputs.mqtt import discovery

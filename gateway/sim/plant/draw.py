@@ -23,7 +23,6 @@ class Drawn(NamedTuple):
     name: str
     scenario: Scenario
     days: int
-    vice: str
 
 
 def _pick(random: Random, weights: dict[str, int]) -> str:
@@ -67,8 +66,8 @@ def _joining(scenario: Scenario, random: Random) -> Scenario:
 
 def _removed(scenario: Scenario, random: Random) -> Scenario:
     """A pack with a cell that forbids the discharge is taken out of the rack, and the owner says so."""
-    at_s = _hours(random, 3, 4)
-    faults = Fault("sense_wire", 2880, after_s=at_s - 60), *_pulled(at_s)
+    at_s = _hours(random, 2, 2.5)
+    faults = Fault("sense_wire", 2890, after_s=at_s - 60), *_pulled(at_s)
     commands = (*scenario.commands, Command("pack_removed", "0", at_s + 60))
     return replace(_with(_several(scenario), *faults), commands=commands)
 
@@ -85,7 +84,7 @@ def _winter(scenario: Scenario, random: Random) -> Scenario:
     sun_c = tuple(random.choice((0.0, 0.03, 0.06, 0.1, 0.15)) for _ in range(WINTER_DAYS))
     site = replace(scenario.site, sun_c=sun_c, generator=False, appliances=False, clouds=False, surge_c=0.1)
     site = replace(site, room_c=random.uniform(4, 12), evening_load_c=0.05, day_load_c=0.01)
-    return replace(scenario, site=site, packs=min(3, scenario.packs))
+    return replace(scenario, site=site, packs=min(2, scenario.packs))
 
 
 STORIES: dict[str, Callable[[Scenario, Random], Scenario]] = {
@@ -178,4 +177,4 @@ def draw(seed: int, number: int) -> Drawn:
         else 2
     )
     name = f"{number} {story} {supply} {vice} {scenario.packs}x{scenario.profile.partition('-us')[0]}"
-    return Drawn(name, scenario, days, vice)
+    return Drawn(name, scenario, days)

@@ -21,6 +21,7 @@ class Score:
     dark_s: float = 0.0
     overload_s: float = 0.0  # beyond the inverter's delay
     overload_allowed_s: float = 5.0  # the reading's age, two rounds and 2 s
+    unheld_overload_s: float = 0.0  # beyond all that, while the inverter ignores the limit; it has no target
     energy_pct: float | None = None
     slower_pct: float | None = None
     reversals: int | None = None

@@ -13,6 +13,7 @@ from gateway.sim.plant.day import Day, gauge_headroom_pct
 from gateway.sim.plant.figures import Score
 from gateway.sim.plant.loop import FINE_S, ClosedLoop, Scenario
 from gateway.sim.plant.site import DAY_S, HOUR_S
+from gateway.sim.plant.stack import LEAST_DISCHARGE_C
 from gateway.sim.plant.usual import UsualGateway
 
 CHARGE, DISCHARGE = Direction.CHARGE, Direction.DISCHARGE
@@ -126,10 +127,10 @@ class Judge:
         if highest_mv > score.highest_cell_mv and is_held:
             score.highest_cell_mv = highest_mv
             self._blame("cell", CHARGE)
-        for alarm in (alarm for pack in plant.packs for alarm in pack.tripped):
-            others_carry_on = alarm is Alarm.LOW_SOC and any(pack.bounds_a[0] for pack in plant.packs)
+        for pack, alarm in [(each, alarm) for each in plant.packs for alarm in each.tripped]:
+            others_carry_on = alarm is Alarm.LOW_SOC and any(each.bounds_a[0] for each in plant.packs)
             is_ours = alarm not in _ONLY_UNDER or _ONLY_UNDER[alarm] * plant.inverter_a > FLOWING_A
-            if is_ours and not others_carry_on:
+            if is_ours and not others_carry_on and not pack.loose_mv:  # no limit reaches a sense wire
                 score.trips[alarm] += 1
                 self._blame("trips", CHARGE if plant.inverter_a > 0 else DISCHARGE)
                 score.causes["trips"] += f": {alarm}"
@@ -167,11 +168,21 @@ class Judge:
                 self._over_s[index] = 0.0
                 continue
             self._over_s[index] += duration_s if self._over_s[index] else min(duration_s, FINE_S)
-            if self._over_s[index] - plant.kind.delay_s > score.overload_s:
+            if not self._is_obeyed(direction):
+                late_s = self._over_s[index] - plant.kind.delay_s - score.overload_allowed_s
+                score.unheld_overload_s = max(score.unheld_overload_s, late_s)
+            elif self._over_s[index] - plant.kind.delay_s > score.overload_s:
                 score.overload_s = self._over_s[index] - plant.kind.delay_s
                 self._blame("overload", direction)
                 score.causes["overload"] += f": pack {index} has {pack.current_a:+.1f} A"
-        return any(self._over_s) and score.overload_s < score.overload_allowed_s + WATCH_FOR_S
+        worst_s = score.overload_s if self._is_obeyed(direction) else score.unheld_overload_s
+        return any(self._over_s) and worst_s < score.overload_allowed_s + WATCH_FOR_S
+
+    def _is_obeyed(self, direction: Direction) -> bool:
+        kind, order = self._plant.kind, self._plant.order
+        if direction is CHARGE or order is None:
+            return kind.obeys_charge_a
+        return not kind.goes_by_soc or order.discharge_a >= LEAST_DISCHARGE_C * self._plant.capacity_ah
 
     def _watch_house(self, duration_s: float) -> bool:
         """The house is starved while it wants power and gets next to none."""

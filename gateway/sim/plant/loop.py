@@ -25,7 +25,7 @@ FINE_S = 1.0
 TURN_S = 0.15  # one pack's, on a quick bus
 CELL_MOVES_MV, SOC_MOVES_PCT = 4.0, 2.0  # in one step, at most
 GROWTH = 4  # from one step to the next
-TURNING_S = 30.0  # at most, while the sun and the load are about equal
+TURNING_S = 30.0  # at most, while the sun is about to start a charge that is forbidden
 JOLT_C = 0.02  # a change of current, or of a limit that bites, after which steps start small again
 WATCH_AFTER_FAULT_S = 30.0
 RIPPLING_S, RIPPLE_MATTERS_FROM = 15.0, 0.02  # a step at most, while a current limit bites
@@ -121,12 +121,14 @@ class ClosedLoop:
             self._advance(min(plant.now_s + self._step_s, fault_s, weather_s))
 
     def _look(self) -> Snapshot:
-        """Each pack is read in its turn of the round. In short steps, half of them are a second older."""
+        """Each pack is read in its turn. In short steps, half of the readings are a second younger."""
         earlier, readings = self.readings, [pack.reading() for pack in self.plant.packs]
-        self.readings, half, source = readings, len(readings) // 2, self.source
+        self.readings, half, source = readings, (len(readings) + 1) // 2, self.source
         if self._step_s <= FINE_S:
             readings = earlier[:half] + readings[half:]
-        now_s = self.plant.now_s + self.build.age_s + (source.round_s if source.round_s <= FINE_S else 0)
+        now_s = (
+            self.plant.now_s + self.build.age_s - FINE_S + (source.round_s if source.round_s <= FINE_S else 0)
+        )
         self.heard = [
             reading if (now_s - index * source.turn_s) % source.round_s < now_s - self._looked_s else None
             for index, reading in enumerate(readings)
@@ -179,7 +181,8 @@ class ClosedLoop:
         if plant.now_s <= self._fine_until_s or plant.spell.until_s <= plant.now_s + 1e-6:
             return FINE_S
         step_s = min(self._longest_step_s, GROWTH * self._step_s)
-        if plant.site.sun_at(plant.now_s) and abs(plant.offered_a) < JOLT_C * plant.capacity_ah:
+        may_start = not plant.kind.obeys_charge_a and plant.order and not plant.order.charge_a
+        if may_start and plant.site.sun_at(plant.now_s) and abs(plant.offered_a) < JOLT_C * plant.capacity_ah:
             step_s = min(step_s, TURNING_S)
         if self.build.ripple >= RIPPLE_MATTERS_FROM and self._is_near_a_limit():
             step_s = min(step_s, RIPPLING_S)

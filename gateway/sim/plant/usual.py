@@ -15,14 +15,12 @@ class UsualGateway:
         self._heard: dict[str, tuple[Reading, float]] = {}
 
     def take(self, pack_id: str, reading: Reading, source: Source, now_s: float) -> bool:
-        self._heard[pack_id] = reading, now_s
+        self._heard[pack_id] = reading, now_s + max(self._policy.stack.stale_after_s, 3 * source.round_s)
         return False
 
     def step(self, now_s: float) -> Snapshot:
         policy = self._policy
-        packs = [
-            reading for reading, at_s in self._heard.values() if now_s - at_s <= policy.stack.stale_after_s
-        ]
+        packs = [reading for reading, until_s in self._heard.values() if now_s <= until_s]
         charge_a = sum(
             policy.pack_a(Direction.CHARGE, p.full_ah or 0).value for p in packs if p.charge_enabled
         )

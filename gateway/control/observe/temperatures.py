@@ -3,7 +3,7 @@
 from collections import deque
 from math import inf
 
-from gateway.control.plausibility import is_live
+from gateway.control.observe.plausibility import is_live
 from gateway.control.profile import Watch
 from gateway.model import Reading
 

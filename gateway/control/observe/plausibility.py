@@ -7,6 +7,7 @@ PACK_V = (2.0, 160.0)
 TEMPERATURE_C = (-45.0, 125.0)  # an open sensor reads -50
 MAX_PACK_CURRENT_A = 500.0
 MAX_PACK_CAPACITY_AH = 2000.0
+MAX_PACKS_BEHIND_A_MASTER = 64
 VOLTAGE_TOLERANCE_V = 2.0  # between a pack's voltage and the sum of its cells
 
 
@@ -28,7 +29,13 @@ def impossibility(reading: Reading, cell_count: int = 0) -> str | None:
             return "a pack voltage that is not the sum of its cells"
     if reading.soc_pct is not None and not 0 <= reading.soc_pct <= 100:
         return "a state of charge outside 0 to 100 %"
-    if abs(reading.current_a or 0) > MAX_PACK_CURRENT_A:
+    if not 0 <= (reading.pack_count or 0) <= MAX_PACKS_BEHIND_A_MASTER:
+        return "more packs than a master can lead"
+    if min(reading.charge_current_limit_a or 0, reading.discharge_current_limit_a or 0) < 0:
+        return "a current limit below zero"
+    if abs(reading.current_a or 0) > MAX_PACK_CURRENT_A * (
+        reading.pack_count or 16 if reading.whole_stack else 1
+    ):
         return "a current that no pack can carry"
     if max(reading.full_ah or 0, reading.design_ah or 0) > MAX_PACK_CAPACITY_AH:
         return "a capacity that no pack has"

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from gateway.control.pack import Pack
+from gateway.control.observe.pack import DIRECTIONS, Pack
 from gateway.control.profile import Watch
 from gateway.model import Alarm, Direction, Extreme, Totals
 
@@ -33,17 +33,20 @@ def totals(packs: Sequence[Pack], soc_pct: float, *, whole: bool) -> Totals:
     """`whole` says that no pack is missing; only then can a protection be the whole stack's."""
     highest, lowest = _extreme(packs, Watch.HIGHEST_CELL_MV, 1), _extreme(packs, Watch.LOWEST_CELL_MV, -1)
     assert highest and lowest, "a pack is online only once its cells have been read"
-    # A pack that has the wrong cell count, or has cut itself off, does not show the inverter's voltage.
-    alike = [pack for pack in packs if pack.cell_count == pack.policy.profile.cells] or packs
-    connected = [p for p in alike if not (p.is_open(Direction.CHARGE) or p.is_open(Direction.DISCHARGE))]
+    # A pack that has the wrong cell count, or is cut off, does not show the inverter's voltage.
+    alike = [pack for pack in packs if pack.fits_profile] or packs
+    connected = [pack for pack in alike if pack.on_busbar and not any(map(pack.is_open, DIRECTIONS))]
     warnings: set[Alarm] = set()
     for pack in packs:
         warnings.update(pack.reading.warnings or (), pack.reading.protections or ())
     protections = frozenset.intersection(*(pack.protections for pack in packs)) if whole else frozenset()
     cycles = _mean(pack.reading.cycles for pack in packs)
     return Totals(
-        voltage_v=_mean(pack.reading.voltage_v for pack in connected or alike) or 0.0,
-        current_a=sum(pack.reading.current_a or 0.0 for pack in packs),
+        voltage_v=_mean(
+            pack.reading.voltage_v for pack in connected or [p for p in alike if p.on_busbar] or alike
+        )
+        or 0.0,
+        current_a=sum(pack.current_a for pack in packs),
         soc_pct=soc_pct,
         capacity_ah=sum(pack.full_ah for pack in packs),
         pack_count=sum(pack.units for pack in packs),

@@ -1,0 +1,174 @@
+"""The estimates of each mode, gathered into one frozen value."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from math import inf
+from typing import NamedTuple
+
+from gateway.control import lfp
+from gateway.control.estimate.cells import Cells, Resistance
+from gateway.control.estimate.obedience import HoldingVoltage, Obedience
+from gateway.control.estimate.shares import Factors, Learning, Shares
+from gateway.control.estimate.soc import Gauge, mean_pct, most_usable_pct
+from gateway.control.memory import Memory, StoredEnergy
+from gateway.control.observe.pack import CHARGE, DIRECTIONS, DISCHARGE, NOISE_A, Pack
+from gateway.control.observe.roster import Observed
+from gateway.control.observe.table import Table
+from gateway.control.observe.totals import totals
+from gateway.control.profile import Watch
+from gateway.control.settings import Policy
+from gateway.control.timing import Held, Latch, Mean
+from gateway.model import Direction, Limit, Limits, Notice, Totals
+
+HEATER_WITHDRAWN_FOR_S = 1800.0
+
+
+class Known(NamedTuple):
+    stack: Totals  # its SOC is the one that the mode goes by
+    factors: Mapping[Direction, Sequence[Factors]]
+    mean_current_a: float
+    # The rest is known only in managed mode.
+    soc_rows: Table | None = None  # the table's SOC rows, on the stack's SOC
+    soc_pct: Mapping[str, float] = {}  # by pack, as its cells show it
+    cells: Mapping[str, Cells] = {}
+    is_empty: bool = False  # the cells have stopped the discharge
+    is_flat: bool = False  # one is past its stop even at rest
+    holding_v: float = inf  # what holds an inverter that exceeds its current limit
+    heater_is_misused: bool = False
+    #: What `share` allowed when the pack that set it went silent.
+    last_shares: Mapping[Direction, Limit] = {}
+    notices: Sequence[Notice] = ()
+
+
+class Estimator:
+    """Table mode's: the shares and the energy. The gauges are believed."""
+
+    _LEARNING = Learning(steady_within=0.1, mean_over_s=0)
+
+    def __init__(self, policy: Policy, memory: Memory) -> None:
+        self._policy = policy
+        self._shares = {direction: Shares(direction, self._LEARNING) for direction in DIRECTIONS}
+        self._current_a = Mean()
+        self.energy_kwh = {CHARGE: memory.energy.charged_kwh, DISCHARGE: memory.energy.discharged_kwh}
+
+    def estimate(self, seen: Observed, told: Limits | None, elapsed_s: float, *, filled: bool) -> Known:
+        """`told` and `filled`, a charge just completed, are of the step before."""
+        soc_pct = mean_pct(_counted(seen), lambda pack: pack.gauge_pct)
+        stack = totals(seen.online, soc_pct, whole=not seen.missing)
+        measured_s = min(elapsed_s, max(self._policy.stack.stale_after_s, 3 * seen.round_s))
+        self.energy_kwh[CHARGE if stack.current_a > 0 else DISCHARGE] += (
+            stack.voltage_v * abs(stack.current_a) * measured_s / 3.6e6
+        )
+        factors = {direction: shares.follow(seen, elapsed_s) for direction, shares in self._shares.items()}
+        return Known(stack, factors, self._current_a.follow(stack.current_a, elapsed_s, lfp.SETTLES_IN_S))
+
+    def remember(self, memory: Memory) -> Memory:
+        energy = StoredEnergy(charged_kwh=self.energy_kwh[CHARGE], discharged_kwh=self.energy_kwh[DISCHARGE])
+        return memory.model_copy(update={"energy": energy})
+
+
+class ManagedEstimator(Estimator):
+    _LEARNING = Learning(steady_within=0.25, mean_over_s=30)  # a generator's ripple is 10 % either way
+
+    def __init__(self, policy: Policy, memory: Memory) -> None:
+        super().__init__(policy, memory)
+        self._gauges = {key: Gauge(policy, points) for key, points in memory.corrections_pct.items()}
+        self._resistances: dict[str, Resistance] = {}
+        self._cells: dict[str, Cells] = {}
+        self._soc_rows = Table().with_rows(row for row in policy.profile.rows if row.watches is Watch.SOC_PCT)
+        self._obedience, self._holding = Obedience(), HoldingVoltage()
+        self._empty, self._flat, self._is_flat = Held(), Held(), Latch()
+        self._heater_misused_s = -inf
+        self._last_shares: dict[Direction, Limit] = {}
+
+    def estimate(self, seen: Observed, told: Limits | None, elapsed_s: float, *, filled: bool) -> Known:
+        known, limit_a = (
+            super().estimate(seen, told, elapsed_s, filled=filled),
+            told.charge_a.value if told else inf,
+        )
+        self._follow_packs(seen, elapsed_s, filled=filled)
+        gauges, counted = self._gauges, _counted(seen)
+        able = [pack for pack in counted if DISCHARGE not in pack.blocked]
+        soc_pct = mean_pct(able if any(p.presence == 1 for p in able) else counted, self._usable_pct)
+        self._soc_rows = self._soc_rows.after({Watch.SOC_PCT: soc_pct})
+        low = [p for p in seen.online if DISCHARGE not in p.blocked and self._cells[p.id].could_be_empty(p)]
+        if 0 < limit_a < inf and any(map(takes_charge_when_cold, seen.online)):
+            self._heater_misused_s = seen.at_s
+        return known._replace(
+            stack=replace(known.stack, soc_pct=soc_pct),
+            soc_rows=self._soc_rows,
+            soc_pct={pack.id: gauges[pack.id].usable_pct(pack) for pack in seen.online},
+            cells=self._cells,
+            is_empty=self._empty.follow(any(map(_is_stopped_by_voltage, low)), elapsed_s),
+            is_flat=self._follow_flat(low, elapsed_s),
+            holding_v=self._holding_v(seen, known.stack, limit_a, elapsed_s) if told else inf,
+            heater_is_misused=seen.at_s - self._heater_misused_s < HEATER_WITHDRAWN_FOR_S,
+            last_shares=self._follow_shares(seen, told),
+            notices=[n for p in seen.online for n in gauges[p.id].notices(p, self._cells[p.id], elapsed_s)],
+        )
+
+    def _follow_packs(self, seen: Observed, elapsed_s: float, *, filled: bool) -> None:
+        for key in self._cells.keys() - {pack.id for pack in (*seen.online, *seen.displaced, *seen.lost)}:
+            del self._cells[key], self._resistances[key], self._gauges[key]  # it is out of the rack
+        for pack in seen.online:
+            if pack.id not in self._resistances:
+                self._resistances[pack.id] = Resistance(pack)
+                self._gauges.setdefault(pack.id, Gauge(self._policy, 0.0))
+        self._cells = self._cells | {p.id: self._resistances[p.id].follow(p, elapsed_s) for p in seen.online}
+        most_pct = most_usable_pct(seen.online, self._cells, self._policy)
+        for pack in seen.online:
+            self._gauges[pack.id].follow(pack, self._cells[pack.id], most_pct, elapsed_s)
+            if filled:
+                self._gauges[pack.id].fill(pack, self._cells[pack.id])
+
+    def _holding_v(self, seen: Observed, stack: Totals, limit_a: float, elapsed_s: float) -> float:
+        conduct = self._obedience.follow(seen, stack, limit_a, elapsed_s)
+        return self._holding.follow(conduct, stack, limit_a, seen.round_s, elapsed_s)
+
+    def _follow_shares(self, seen: Observed, told: Limits | None) -> Mapping[Direction, Limit]:
+        """Kept while that pack counts in the SOC, unless the others show that the cause has passed."""
+        unheard = {p.id: p for p in (*seen.online, *seen.lost) if p.id not in seen.spans_a and p.presence}
+        sent = {CHARGE: told.charge_a, DISCHARGE: told.discharge_a} if told else {}
+        by_share = {direction: limit for direction, limit in sent.items() if limit.reason.rule == "share"}
+        self._last_shares = {
+            direction: limit
+            for direction, limit in (by_share | self._last_shares).items()
+            if (pack := unheard.get(limit.reason.pack or "")) and direction not in pack.outlived
+        }
+        return self._last_shares
+
+    def _usable_pct(self, pack: Pack) -> float:
+        return self._gauges[pack.id].usable_pct(pack) if pack.id in self._gauges else pack.gauge_pct
+
+    def _follow_flat(self, low: Sequence[Pack], elapsed_s: float) -> bool:
+        """From a cell's stop, or the start of a force charge if that is lower, to the end of one."""
+        profile = self._policy.profile
+        start_mv, stop_mv = (
+            1000 * v / profile.cells for v in (profile.force_charge.start_v, profile.force_charge.stop_v)
+        )
+        rest_mv = min((pack.lowest_mv - self._cells[pack.id].least_part_mv for pack in low), default=inf)
+        is_flat = self._flat.follow(rest_mv < min(start_mv, self._policy.empty_mv[0]), elapsed_s)
+        return self._is_flat.follow(is_flat, rest_mv >= stop_mv)
+
+    def remember(self, memory: Memory) -> Memory:
+        points = {key: round(gauge.correction_pct) for key, gauge in self._gauges.items()}
+        corrections_pct = {key: value for key, value in points.items() if value}
+        return super().remember(memory).model_copy(update={"corrections_pct": corrections_pct})
+
+
+def _counted(seen: Observed) -> list[Pack]:
+    """The packs that make the stack's SOC. A master's totals already count those that we have lost."""
+    on_totals = any(pack.reading.whole_stack for pack in seen.online)
+    lost = [pack for pack in seen.lost if pack.on_busbar and not on_totals]
+    return [*([pack for pack in seen.online if pack.on_busbar] or seen.online), *lost]
+
+
+def _is_stopped_by_voltage(pack: Pack) -> bool:
+    return any(row.watches in (Watch.LOWEST_CELL_MV, Watch.PACK_V) for row in pack.table.stopping(DISCHARGE))
+
+
+def takes_charge_when_cold(pack: Pack) -> bool:
+    return pack.current_a > NOISE_A and any(
+        row.sign < 0 and row.watches in (Watch.COLDEST_CELL_C, Watch.AMBIENT_C)
+        for row in pack.table.stopping(CHARGE)
+    )

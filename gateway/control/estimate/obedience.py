@@ -1,0 +1,105 @@
+"""Whether the inverter keeps to its charge current limit, and if not, the voltage that makes it."""
+
+from math import inf
+from typing import NamedTuple
+
+from gateway.control import lfp
+from gateway.control.estimate.cells import HELD_WITHIN_MV, hold_mv
+from gateway.control.observe.pack import CHARGE, NOISE_A, SENSOR_ERROR
+from gateway.control.observe.roster import Observed
+from gateway.control.timing import Held, Mean, Peak
+from gateway.control.volts import STEP_V, tenths_up
+from gateway.model import Totals
+
+ANSWERS_WITHIN_S = 16.0  # the slowest inverter's delay, and the oldest reading's age
+OVER_BY = 2 * SENSOR_ERROR  # the packs', and the inverter's
+READS_OFF_V = 0.6  # an inverter's voltage, from the cells' at a small current
+CREEP_MV = 10  # more than a cell's reading wanders
+
+
+class Conduct(NamedTuple):
+    """Of the inverter, at one step."""
+
+    is_proven: bool  # it has exceeded, for long enough, all that it can still be acting on
+    is_pressing: bool  # a cell on the knee leaves no time for such proof
+    is_over: bool  # the limit that it was told last
+    was_cut: bool  # that limit, of late
+    is_discharging: bool
+
+
+class Obedience:
+    def __init__(self) -> None:
+        self._told_a = Peak()
+        self._excess = Mean(0.0)
+        self._calm_mv = inf
+
+    def follow(self, seen: Observed, stack: Totals, limit_a: float, elapsed_s: float) -> Conduct:
+        """`limit_a` is what it was told last."""
+        lately_a = self._told_a.follow(limit_a, elapsed_s, ANSWERS_WITHIN_S + seen.round_s)
+        current_a = sum(low_a for low_a, _ in seen.spans_a.values())
+        noise_a = NOISE_A * max(1, stack.pack_count / 3)
+        # In units of what may be error, and bounded, so that it takes several readings to pass 1.
+        excess = min(3.0, max(-1.0, (current_a - lately_a) / (OVER_BY * lately_a + noise_a)))
+        return Conduct(
+            is_proven=self._excess.follow(excess, elapsed_s, 8 + 4 * seen.round_s) > 1 and excess > 1,
+            is_pressing=self._is_pressing(seen, lately_a, noise_a),
+            is_over=current_a > limit_a * (1 + OVER_BY) + noise_a,
+            was_cut=limit_a < lately_a * (1 - 2 * OVER_BY),
+            is_discharging=stack.current_a < -noise_a,
+        )
+
+    def _is_pressing(self, seen: Observed, lately_a: float, noise_a: float) -> bool:
+        """The cell goes on rising while every pack carries too much, or while none should carry anything.
+
+        Some BMSs report a small current as none. But a loose sense wire wanders too, so that needs neighbours
+        that could be full.
+        """
+        packs, top = (
+            [p for p in seen.online if p.carries(CHARGE)],
+            max(seen.online, key=lambda p: p.highest_mv),
+        )
+        least_a = min((pack.rate_c for pack in packs), default=0.0) * sum(pack.full_ah for pack in packs)
+        may_leak = lately_a < NOISE_A and top.typical_mv >= lfp.UPPER_PLATEAU_MV
+        is_unasked = may_leak or least_a > lately_a * (1 + 2 * OVER_BY) + noise_a
+        is_pressing = is_unasked and top.highest_mv >= self._calm_mv + CREEP_MV
+        if top.highest_mv < hold_mv(top) - 2 * HELD_WITHIN_MV:
+            self._calm_mv = inf
+        elif is_pressing or top.highest_mv < self._calm_mv:
+            self._calm_mv = top.highest_mv
+        return is_pressing
+
+
+class HoldingVoltage:
+    """Infinite while the inverter obeys. The battery's voltage places it roughly, and the answers exactly."""
+
+    def __init__(self) -> None:
+        self._volts = inf
+        self._unchanged = Held()
+
+    def follow(
+        self, conduct: Conduct, stack: Totals, limit_a: float, round_s: float, elapsed_s: float
+    ) -> float:
+        volts, room_v = self._volts, _room_v(stack, limit_a)
+        if volts == inf and not (conduct.is_proven or conduct.is_pressing):
+            return inf
+        has_settled = self._unchanged.follow(True, elapsed_s, ANSWERS_WITHIN_S + 2 * round_s)
+        if conduct.is_over or conduct.is_pressing:
+            matching_v = stack.voltage_v + room_v
+            is_new = volts == inf or conduct.was_cut or conduct.is_pressing
+            volts = min(volts, matching_v if is_new else stack.voltage_v + 2 * READS_OFF_V)
+            if has_settled or conduct.is_pressing:
+                volts = min(volts, max(volts + min(room_v, -STEP_V), matching_v - READS_OFF_V))
+        elif conduct.is_discharging:  # some inverters discharge a battery that is above the limit
+            volts = max(volts, tenths_up(stack.voltage_v))
+        elif has_settled and limit_a:  # at the limit too, or one that obeys again could never show it
+            volts += max(room_v, STEP_V * limit_a / stack.capacity_ah)
+        if limit_a and volts > stack.voltage_v + 3 * READS_OFF_V:  # it is not this that holds the current
+            volts = inf
+        if volts != self._volts:
+            self._volts, self._unchanged = volts, Held()
+        return volts
+
+
+def _room_v(stack: Totals, limit_a: float) -> float:
+    """By a low guess at the resistance, so that a correction falls short and starts no discharge."""
+    return (limit_a - stack.current_a) / stack.capacity_ah * lfp.LEAST_MV_PER_C * stack.cells_per_pack / 1000

@@ -1,0 +1,69 @@
+"""How parallel packs divide the current."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from gateway.control.observe.pack import CHARGE, NOISE_A
+from gateway.control.observe.roster import Observed
+from gateway.control.timing import Held, Trend
+from gateway.model import Direction
+
+#: A pack's weight is its capacity times its factor here; 1 if it has none.
+Factors = Mapping[str, float]
+LEARN_FROM_C = 0.04  # below this, current between the packs outweighs their shares
+SMALLEST_FACTOR = 0.02
+TRUSTED_FOR_S = 600.0  # the packs' charges, and with them their shares, have moved on by then
+
+
+class Learning(NamedTuple):
+    steady_within: float  # of its current, for each pack over two rounds
+    mean_over_s: float  # 0: the newest rounds alone
+
+
+class Shares:
+    """For one direction. A load step looks like one pack carrying it all, so only steady rounds count."""
+
+    def __init__(self, direction: Direction, learning: Learning) -> None:
+        self._direction, self._learning = direction, learning
+        self._factors: dict[str, float] = {}
+        self._trends: dict[str, Trend] = {}
+        self._unlearnt = Held()
+
+    def follow(self, seen: Observed, elapsed_s: float) -> Sequence[Factors]:
+        """The ways in which the current may divide: as learnt, and once that is old, by capacity too."""
+        measured = self._measured(seen)
+        if self._unlearnt.follow(not measured, elapsed_s, TRUSTED_FOR_S) and self._factors:
+            self._trends.clear()
+            return self._factors, {}
+        if measured:
+            # Their total weight stays as it was, so that a lost pack's weight keeps its meaning.
+            carriers = [pack for pack in seen.online if pack.id in measured]
+            total = sum(self._factors.get(pack.id, 1.0) * pack.full_ah for pack in carriers)
+            if over_s := self._learning.mean_over_s and self._learning.mean_over_s + 6 * seen.round_s:
+                if measured.keys() != self._trends.keys():
+                    self._trends = {key: Trend() for key in measured}
+                measured = {
+                    key: self._trends[key].follow(part, elapsed_s, over_s) for key, part in measured.items()
+                }
+            scale = total / sum(measured.values())
+            learnt = {p.id: max(SMALLEST_FACTOR, scale * measured[p.id] / p.full_ah) for p in carriers}
+            self._factors = self._factors | learnt
+        return (self._factors,)
+
+    def _measured(self, seen: Observed) -> dict[str, float]:
+        """Each carrier's part of the current, if that can be told just now."""
+        sign, spans_a, within = (
+            1 if self._direction is CHARGE else -1,
+            seen.spans_a,
+            self._learning.steady_within,
+        )
+        if len(spans_a) < len(seen.online) or any(
+            high_a - low_a > max(NOISE_A, within * max(high_a, -low_a)) for low_a, high_a in spans_a.values()
+        ):
+            return {}
+        carriers = [pack for pack in seen.online if pack.carries(self._direction)]
+        carried_a = [sign * pack.current_a for pack in carriers]
+        enough_a = LEARN_FROM_C * sum(pack.full_ah for pack in carriers)
+        if not carriers or sum(carried_a) < enough_a or min(carried_a) < -NOISE_A:
+            return {}
+        return {pack.id: a / sum(carried_a) for pack, a in zip(carriers, carried_a, strict=True)}

@@ -1,0 +1,53 @@
+"""A pack behind an open breaker goes on answering, with its switches on. Its voltage gives it away."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from statistics import median
+
+from gateway.control.observe.pack import DIRECTIONS, FLOWING_A, NOISE_A, Pack
+from gateway.control.timing import Held
+from gateway.model import Direction
+
+SENSORS_DIFFER_V = 0.5  # between connected packs it would drive more current than any BMS overlooks
+CABLES_DROP_V = 0.5  # at full current
+LAPSES_AFTER_S = 3600.0
+
+
+class Busbar:
+    def __init__(self) -> None:
+        self._apart: defaultdict[str, Held] = defaultdict(Held)
+        self._off_for_s: dict[str, float] = {}  # by pack, unless there is new evidence
+
+    def follow(self, packs: Sequence[Pack], elapsed_s: float) -> None:
+        off = self._off_for_s = {key: s - elapsed_s for key, s in self._off_for_s.items() if s > elapsed_s}
+        closed = [pack for pack in packs if pack.fits_profile and not any(map(pack.is_open, DIRECTIONS))]
+        # Where current flows, there the busbar is. At rest it takes a majority, or what is known already.
+        trusted = [pack for pack in closed if pack.id not in off]
+        flowing = [pack for pack in trusted if abs(pack.current_a) > NOISE_A]
+        witnesses = flowing or (trusted if off else _majority(trusted))
+        for pack in packs:
+            is_idle = abs(pack.current_a) <= NOISE_A and pack in closed
+            is_apart = is_idle and bool(witnesses) and _is_apart(pack, witnesses)
+            if self._apart[pack.id].follow(is_apart, elapsed_s) or (is_idle and pack.id in off and flowing):
+                off[pack.id] = LAPSES_AFTER_S
+            elif abs(pack.current_a) >= FLOWING_A:
+                off.pop(pack.id, None)
+
+    def place(self, pack: Pack) -> Pack:
+        """One reading of a current is enough for it to count again."""
+        if pack.id not in self._off_for_s or abs(pack.current_a) >= FLOWING_A:
+            return pack
+        return pack._replace(on_busbar=False, blocked=frozenset(Direction))
+
+
+def _majority(packs: Sequence[Pack]) -> list[Pack]:
+    middle_v = median(pack.voltage_v for pack in packs) if packs else 0.0
+    agreeing = [pack for pack in packs if abs(pack.voltage_v - middle_v) <= SENSORS_DIFFER_V]
+    return agreeing if 2 * len(agreeing) > len(packs) else []
+
+
+def _is_apart(idle: Pack, witnesses: Sequence[Pack]) -> bool:
+    """An idle pack has the busbar's voltage, which is above charging packs' and below discharging ones'."""
+    above_v = idle.voltage_v - median(pack.voltage_v for pack in witnesses)
+    current_a = sum(pack.current_a for pack in witnesses)
+    return abs(above_v) > SENSORS_DIFFER_V + CABLES_DROP_V * (above_v * current_a >= 0)

@@ -1,0 +1,94 @@
+"""One pack at one moment, as every later stage sees it."""
+
+from math import inf
+from typing import NamedTuple
+
+from gateway.control.observe.table import Table, Values
+from gateway.control.profile import Watch
+from gateway.model import Alarm, Direction, Reading, Source
+
+DIRECTIONS = CHARGE, DISCHARGE = Direction.CHARGE, Direction.DISCHARGE
+NOISE_A = 0.3  # less than this may be a current sensor's error
+SENSOR_ERROR = 0.03  # of a larger current
+FLOWING_A = 1.0  # every BMS sees this much
+_SAME_CELL_WITHIN_MV = 15  # between a summary's extreme and an older list of the cells
+
+
+class Pack(NamedTuple):
+    id: str
+    reading: Reading  # all its replies merged, with the extremes and the SOC filled in
+    table: Table
+    values: Values  # what the table goes by; a dead sensor's is an estimate
+    source: Source = Source()
+    read_s: float = -inf  # when its current was
+    cell_count: int = 0
+    typical_mv: float = 0.0  # a cell's voltage that one bad sense wire cannot move far
+    fits_profile: bool = True  # by its cell count
+    capacity_ah: float = 0.0  # the C of the table's rates; 0 if unknown
+    units: int = 1  # how many packs this stands for: more than one for a master's totals
+    full_ah: float = 1.0  # of all of them
+    is_blind: bool = False  # it measures, but its alarms cannot be read
+    #: Directions in which it cannot carry current, so that it concerns nobody else.
+    blocked: frozenset[Direction] = frozenset()
+    on_busbar: bool = True
+    coldest_sensor: int | None = None
+    hottest_sensor: int | None = None
+    # Only for a pack that is lost:
+    outlived: frozenset[Direction] = frozenset()  # in these its BMS's last word no longer counts
+    presence: float = 1.0  # its weight in the stack's SOC
+
+    @property
+    def current_a(self) -> float:
+        return self.reading.current_a or 0.0
+
+    @property
+    def rate_c(self) -> float:
+        return self.current_a / self.full_ah
+
+    @property
+    def voltage_v(self) -> float:
+        return self.reading.voltage_v or 0.0
+
+    @property
+    def gauge_pct(self) -> float:
+        return self.values[Watch.SOC_PCT] or 0.0
+
+    @property
+    def highest_mv(self) -> float:
+        return self.reading.cell_max_mv or 0
+
+    @property
+    def lowest_mv(self) -> float:
+        return self.reading.cell_min_mv or 0
+
+    @property
+    def protections(self) -> frozenset[Alarm]:
+        """A BMS calls a dead sensor a hardware fault, which alone is no reason to stop."""
+        reported = self.reading.protections or frozenset()
+        return reported - {Alarm.HARDWARE_FAULT} if self.reading.only_sensor_failed else reported
+
+    def is_open(self, direction: Direction) -> bool:
+        """Whether the MOSFET for this direction is said to be off."""
+        reading = self.reading
+        return (reading.charge_enabled if direction is CHARGE else reading.discharge_enabled) is False
+
+    def is_throttled(self, direction: Direction) -> bool:
+        return direction is CHARGE and bool(self.reading.limiter_on)
+
+    def carries(self, direction: Direction) -> bool:
+        """Whether it can be counted on to take its share."""
+        return self.on_busbar and not self.is_open(direction) and not self.is_throttled(direction)
+
+    def number(self, watch: Watch) -> int | None:
+        """Which cell or sensor holds this extreme, where that is known."""
+        if (cells := self.reading.cell_voltages_mv) and watch.endswith("_mv"):
+            is_high = watch is Watch.HIGHEST_CELL_MV
+            listed_mv, newest_mv = (max(cells), self.highest_mv) if is_high else (min(cells), self.lowest_mv)
+            return cells.index(listed_mv) + 1 if abs(listed_mv - newest_mv) <= _SAME_CELL_WITHIN_MV else None
+        return {Watch.COLDEST_CELL_C: self.coldest_sensor, Watch.HOTTEST_CELL_C: self.hottest_sensor}.get(
+            watch
+        )
+
+    def place(self, watch: Watch) -> str | None:
+        number = self.number(watch)
+        return f"{'cell' if watch.endswith('_mv') else 'sensor'} {number}" if number else None

@@ -1,0 +1,179 @@
+"""Which packs make up the stack: those online, those lost, and those known to be out of sight."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from math import inf
+from typing import NamedTuple
+
+from gateway.control.observe.busbar import Busbar
+from gateway.control.observe.display import pack_notices, shown_reading
+from gateway.control.observe.lost import LostPack
+from gateway.control.observe.pack import Pack
+from gateway.control.observe.track import HEALTHY_ROUNDS, REFRESH_S, Track
+from gateway.control.settings import Policy
+from gateway.model import Notice, Reading, Source
+
+MAX_PACKS = 512
+_WIRING = "See docs/wiring.md for wirings that show every pack"
+
+
+class Observed(NamedTuple):
+    at_s: float = -inf
+    heard_s: float = -inf  # when any pack last was
+    #: What the limits are made from: the fresh packs, or a master's totals in their place.
+    online: Sequence[Pack] = ()
+    #: The fresh packs that totals stand in for. They still bound the stack.
+    displaced: Sequence[Pack] = ()
+    lost: Sequence[Pack] = ()
+    #: Packs are read in turn, so their newest currents are not of one moment. These are each one's lowest
+    #: and highest over a time in which all were read twice. One that has missed two turns has none.
+    spans_a: Mapping[str, tuple[float, float]] = {}
+    #: One for each pack that is, or may be, connected without being read.
+    missing: Sequence[Notice] = ()
+
+    @property
+    def round_s(self) -> float:
+        return max(pack.source.round_s for pack in self.online)
+
+
+class Roster:
+    def __init__(self, policy: Policy, expected: Iterable[str]) -> None:
+        self._policy = policy
+        self._expected = dict.fromkeys(expected)
+        self._tracks: dict[str, Track] = {}
+        self._bus_heard_s: dict[str, float] = {}
+        self._lost: dict[str, LostPack] = {}
+        self._busbar = Busbar()
+        self._seen = Observed()
+        #: By bus: the address of a master that polls it and cannot be read on it.
+        self.hidden_masters: Mapping[str, int] = {}
+
+    @property
+    def online(self) -> Sequence[Pack]:
+        return self._seen.online
+
+    def take(self, pack_id: str, reading: Reading, source: Source, now_s: float) -> Pack | None:
+        """The pack that the reading now belongs to, if the reading was taken and the pack counts."""
+        if reading.whole_stack and pack_id.endswith(address := str(reading.address)):
+            self._expected.pop(pack_id, None)
+            pack_id = pack_id.removesuffix(address) + "totals"
+        if pack_id not in self._tracks:
+            if len(self._tracks) >= MAX_PACKS:
+                return None
+            self._tracks[pack_id] = Track(pack_id, reading.address, self._policy, now_s)
+        elif (known := self._tracks[pack_id].pack.source).bus != source.bus:
+            if known.overheard == source.overheard:  # the same address on two unnamed buses: two packs
+                return self.take(f"{source.bus}-{pack_id}", reading, source, now_s)
+            source = known if source.overheard else source  # polled on one bus, overheard on another
+        track = self._tracks[pack_id]
+        if not track.take(reading, source, now_s):
+            return None
+        self._bus_heard_s[source.bus] = now_s
+        if lost := self._lost.get(pack_id):  # the little that it still says is better than an estimate
+            self._lost[pack_id] = LostPack(self._busbar.place(track.pack), self.online, lost.lost_s)
+        return self._busbar.place(track.pack) if lost or track.is_fresh(now_s) else None
+
+    def remove(self, pack_id: str) -> None:
+        """The owner's word that a pack is out of the rack. Raises ValueError unless it is missing."""
+        missing, track = [notice.pack for notice in self._seen.missing], self._tracks.get(pack_id)
+        if track and (pack_id not in missing or track.answers(self._seen.at_s)):
+            raise ValueError("that pack answers, so it is still in the rack")
+        if pack_id not in missing:
+            raise ValueError(f"send the id of a lost pack: {', '.join(filter(None, missing)) or 'none is'}")
+        for packs in (self._tracks, self._lost, self._expected):
+            packs.pop(pack_id, None)
+        self._seen = self._seen._replace(missing=[n for n in self._seen.missing if n.pack != pack_id])
+
+    def observe(self, now_s: float, elapsed_s: float) -> Observed:
+        fresh = {key: track.pack for key, track in self._tracks.items() if self._is_fresh(track, now_s)}
+        before = (*self._seen.online, *self._seen.displaced)
+        for pack in before:
+            if pack.id not in fresh:
+                self._lost[pack.id] = LostPack(self._busbar.place(self._tracks[pack.id].pack), before, now_s)
+        self._lost = {
+            key: lost
+            for key, lost in self._lost.items()
+            if key not in fresh and not _is_superfluous(lost.pack, fresh.values())
+        }
+        online, displaced = self._counted_once(list(fresh.values()))
+        self._busbar.follow(online, elapsed_s)
+        online = [self._busbar.place(pack) for pack in online]
+        for lost in self._lost.values() if online else ():
+            lost.follow(online, now_s, elapsed_s)
+        heard_s = max(self._bus_heard_s.values(), default=-inf)
+        lost_packs = [lost.pack for lost in self._lost.values()]
+        seen = Observed(now_s, heard_s, online, displaced, lost_packs, self._spans_a(online))
+        self._seen = seen._replace(missing=list(self._missing(seen)))
+        return self._seen
+
+    def _is_fresh(self, track: Track, now_s: float) -> bool:
+        """A slow bus gives each pack longer, but not the silence of the whole bus."""
+        source = track.pack.source
+        silence_s = max(self._policy.stack.stale_after_s, HEALTHY_ROUNDS * source.turn_s)
+        return now_s - self._bus_heard_s.get(source.bus, -inf) <= silence_s and track.is_fresh(now_s)
+
+    def _counted_once(self, fresh: list[Pack]) -> tuple[list[Pack], list[Pack]]:
+        """A master's totals stand in for its packs only while some of those cannot be seen."""
+        online, displaced = [pack for pack in fresh if not pack.reading.whole_stack], []
+        for total in fresh:
+            if total.reading.whole_stack and not _is_superfluous(total, fresh):
+                parts, track = _parts(total, online), self._tracks[total.id]
+                if sizes_ah := [pack.capacity_ah for pack in parts if pack.capacity_ah]:
+                    track.size_like(min(sizes_ah))
+                online = [pack for pack in online if pack not in parts] + [track.pack]
+                displaced += parts
+        return online, displaced
+
+    def _spans_a(self, online: Sequence[Pack]) -> dict[str, tuple[float, float]]:
+        newest_s = max((pack.read_s for pack in online), default=0.0)
+        timely = [
+            pack for pack in online if newest_s - pack.read_s <= 2 * pack.source.round_s + 1.5 * REFRESH_S
+        ]
+        since_s = min((pack.read_s for pack in timely), default=0.0) - REFRESH_S
+        return {pack.id: self._tracks[pack.id].span_a(since_s) for pack in timely}
+
+    def _missing(self, seen: Observed) -> Iterator[Notice]:
+        yield from (Notice("pack_lost", "it has stopped answering", pack.id) for pack in seen.lost)
+        known = {pack.id: pack for pack in (*seen.online, *seen.displaced, *seen.lost)}
+        for key, track in self._tracks.items():
+            if key not in known and track.rejection(seen.at_s) and not track.pack.reading.whole_stack:
+                known[key] = track.pack
+                yield Notice("pack_unusable", "it has given no reading that can be used", key)
+        if any(pack.reading.whole_stack for pack in seen.online):
+            return
+        text = "it is configured but has not answered; check its address and cable"
+        yield from (Notice("pack_silent", text, key) for key in self._expected if key not in known)
+        polled = {pack.reading.address for pack in known.values() if not pack.source.overheard}
+        for bus, address in self.hidden_masters.items():
+            if address not in polled:
+                text = f"the master (address {address}) polls {bus} but cannot be read there"
+                yield Notice(
+                    "master_unseen", f"the stack is incomplete: {text}, so its cells go unwatched. {_WIRING}"
+                )
+
+    def notices(self, now_s: float, *, ready: bool) -> Iterator[Notice]:
+        """Before it is `ready`, packs are yet to be read, and none counts as missing."""
+        yield from self._seen.missing if ready else ()
+        for track in self._tracks.values():
+            yield from pack_notices(track, self._policy, now_s)
+        for pack in self.online if ready else ():
+            if not pack.on_busbar:
+                text = "it is not on the busbar, though its switches are on; check its breaker and cables"
+                yield Notice("off_busbar", text, pack.id)
+            if pack.reading.whole_stack:
+                counted = "" if pack.reading.pack_count else ", and are sized for one pack: it gives no count"
+                text = f"not every pack can be seen, so the limits rest on the master's totals{counted}"
+                yield Notice("totals_only", f"{text}. {_WIRING}")
+
+    def shown(self, pack: Pack) -> Reading:
+        return shown_reading(self._tracks[pack.id])
+
+
+def _is_superfluous(pack: Pack, fresh: Iterable[Pack]) -> bool:
+    """Whether these are totals, all of whose packs can be seen."""
+    return bool(pack.reading.whole_stack) and len(_parts(pack, fresh)) >= (pack.reading.pack_count or 2)
+
+
+def _parts(total: Pack, packs: Iterable[Pack]) -> list[Pack]:
+    """Those on the same bus as the totals, or overheard on their master's other bus."""
+    singles = (pack for pack in packs if not pack.reading.whole_stack)
+    return [pack for pack in singles if pack.source.bus == total.source.bus or pack.source.overheard]

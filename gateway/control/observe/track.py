@@ -1,0 +1,151 @@
+"""One pack's replies, merged into a `Pack`, and how old each part of it is."""
+
+from collections import deque
+from math import inf
+
+from gateway.control.observe.pack import CHARGE, DIRECTIONS, FLOWING_A, Pack
+from gateway.control.observe.plausibility import implied_cells, impossibility
+from gateway.control.observe.table import Table, threshold_rows
+from gateway.control.observe.temperatures import Temperatures
+from gateway.control.profile import Watch
+from gateway.control.settings import Policy
+from gateway.model import Reading, Source
+
+HEALTHY_ROUNDS = 3
+REFRESH_S = 1.0  # a BMS measures once a second, each in its own time
+_REJECTION_SHOWN_FOR_S = 60.0
+
+
+class Track:
+    def __init__(self, pack_id: str, address: int, policy: Policy, now_s: float) -> None:
+        self._policy = policy
+        table, values = Table().with_rows(policy.pack_rows), dict[Watch, None].fromkeys(Watch)
+        self.pack = Pack(pack_id, Reading(address), table, values, cell_count=policy.profile.cells)
+        self.temperatures = Temperatures()
+        self._currents_a: deque[tuple[float, float]] = deque(maxlen=64)  # each with its time
+        self._cells_s = self._alarms_s = -inf
+        self._heard_since_s = self._switched_s = now_s
+        self._rejection = ("", -inf)
+
+    @property
+    def stale_after_s(self) -> float:
+        return max(self._policy.stack.stale_after_s, HEALTHY_ROUNDS * self.pack.source.round_s)
+
+    def is_fresh(self, now_s: float) -> bool:
+        """Recently and fully measured. A newcomer waits a while for its alarms to be read."""
+        pack, stale_after_s = self.pack, self.stale_after_s
+        if now_s - min(pack.read_s, self._cells_s) > stale_after_s or pack.reading.soc_pct is None:
+            return False
+        return self._alarms_s >= self._heard_since_s - 1 or pack.read_s - self._heard_since_s > stale_after_s
+
+    def answers(self, now_s: float) -> bool:
+        """Whether anything at all has come of late, of use or not."""
+        last_s = max(self.pack.read_s, self._cells_s, self._alarms_s, self._rejection[1])
+        return now_s - last_s <= self._policy.stack.stale_after_s
+
+    def rejection(self, now_s: float) -> str | None:
+        """Why a reading was rejected, if one was of late."""
+        why, at_s = self._rejection
+        return why if now_s - at_s < _REJECTION_SHOWN_FOR_S else None
+
+    def span_a(self, since_s: float) -> tuple[float, float]:
+        """The lowest and highest current from then on. Before it was first read, it may have been none."""
+        low_a, high_a = inf, -inf
+        for at_s, current_a in reversed(self._currents_a):
+            low_a, high_a = min(low_a, current_a), max(high_a, current_a)
+            if at_s <= since_s:
+                return low_a, high_a
+        return min(low_a, 0.0), max(high_a, 0.0)
+
+    def take(self, reply: Reading, source: Source, now_s: float) -> bool:
+        """Merge one reply, unless it is impossible. Returns whether it was taken."""
+        if source != self.pack.source:
+            self.pack = self.pack._replace(source=source)
+        before, reply = self.pack, _completed(reply)
+        if why := impossibility(reply, len(before.reading.cell_voltages_mv or ())):
+            self._rejection = (why, now_s)
+            return False
+        if now_s - before.read_s > self.stale_after_s:
+            self._heard_since_s = now_s
+        if reply.current_a is not None:
+            self._currents_a.append((now_s, reply.current_a))
+        if reply.cell_min_mv is not None and reply.cell_max_mv is not None:
+            self._cells_s = now_s
+        self.temperatures.take(reply, now_s)
+        pack = self._measured(self._sized(before.reading.updated(reply)), reply, now_s)
+        self.pack = self._with_switches(pack, reply, now_s)
+        return True
+
+    def size_like(self, capacity_ah: float) -> None:
+        """For a master's totals, which name no capacity."""
+        self.pack = self._sized(self.pack.reading._replace(design_ah=capacity_ah))
+
+    def _sized(self, reading: Reading) -> Pack:
+        policy, units = self._policy, reading.pack_count or 1
+        capacity_ah = policy.capacity_ah(reading.design_ah or reading.full_ah) or 0.0
+        full_ah = (policy.stack.capacity_ah or reading.full_ah or capacity_ah or 1.0) * units
+        return self.pack._replace(reading=reading, capacity_ah=capacity_ah, units=units, full_ah=full_ah)
+
+    def _measured(self, pack: Pack, reply: Reading, now_s: float) -> Pack:
+        reading, table, profile, count = pack.reading, pack.table, self._policy.profile, pack.cell_count
+        if reading.cell_voltages_mv:
+            count = len(reading.cell_voltages_mv)
+        elif reply.voltage_v is not None and reply.cell_min_mv and reply.cell_max_mv:
+            count = implied_cells(reply.voltage_v, reply.cell_min_mv, reply.cell_max_mv, profile.cells)
+        if reply.thresholds and reply.thresholds != self.pack.reading.thresholds:
+            table = table.with_rows((*self._policy.pack_rows, *threshold_rows(reply.thresholds)))
+        cells_mv = sorted(reading.cell_voltages_mv or [1000 * pack.voltage_v / max(1, count)])
+        values = {
+            Watch.HIGHEST_CELL_MV: reading.cell_max_mv,
+            Watch.LOWEST_CELL_MV: reading.cell_min_mv,
+            Watch.PACK_V: reading.voltage_v,
+            Watch.SOC_PCT: reading.soc_pct,
+            **self.temperatures.values_c,
+        }
+        return pack._replace(
+            values=values,
+            table=table.after(values),
+            read_s=pack.read_s if reply.current_a is None else now_s,
+            cell_count=count,
+            typical_mv=min(pack.highest_mv, max(pack.lowest_mv, cells_mv[len(cells_mv) // 2])),
+            fits_profile=count == profile.cells,
+            coldest_sensor=self.temperatures.sensor(Watch.COLDEST_CELL_C),
+            hottest_sensor=self.temperatures.sensor(Watch.HOTTEST_CELL_C),
+        )
+
+    def _with_switches(self, pack: Pack, reply: Reading, now_s: float) -> Pack:
+        """A switch is believed to be off only while its word is fresh, and no current contradicts it."""
+        # Requests stand in for alarms only on a pack that has never given any.
+        has_alarms = reply.protections is not None or (
+            reply.charge_allowed is not None and pack.reading.protections is None
+        )
+        if has_alarms:
+            self._alarms_s = now_s
+        # A pack that returns has not been blind for as long as it was silent.
+        unread_s = pack.read_s - max(self._alarms_s, self._heard_since_s)
+        is_blind = not has_alarms and (pack.is_blind or unread_s > self.stale_after_s)
+        off = [d for d in DIRECTIONS if pack.is_open(d)]
+        if any(not self.pack.is_open(direction) for direction in off):
+            self._switched_s = now_s
+        has_had_time = pack.read_s > self._switched_s + 3 * REFRESH_S
+        blocked = frozenset(
+            direction
+            for direction in off
+            if pack.fits_profile and not is_blind and not pack.is_throttled(direction)
+            if not (has_had_time and pack.current_a * (1 if direction is CHARGE else -1) > 3 * FLOWING_A)
+        )
+        return pack._replace(is_blind=is_blind, blocked=blocked)
+
+
+def _completed(reply: Reading) -> Reading:
+    """With what follows from it, so that the newest word counts whichever kind of reply gave it."""
+    if cells := reply.cell_voltages_mv:
+        reply = reply._replace(cell_min_mv=min(cells), cell_max_mv=max(cells))
+    if (
+        reply.soc_pct is None
+        and reply.current_a is not None
+        and reply.remaining_ah is not None
+        and reply.full_ah
+    ):
+        reply = reply._replace(soc_pct=min(100.0, 100 * reply.remaining_ah / reply.full_ah))
+    return reply

@@ -1,0 +1,1 @@
+"""What each concern allows: one function for each rule of docs/limits.md, with no state."""

@@ -1,0 +1,62 @@
+"""What a rule goes by, and what it gives."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from enum import StrEnum, auto
+from typing import NamedTuple
+
+from gateway.control import lfp
+from gateway.control.estimate.estimator import Known
+from gateway.control.observe.roster import Observed
+from gateway.control.settings import Policy
+from gateway.model import Direction, Limit
+
+
+class Volts(StrEnum):
+    TOP = auto()  # the most that the inverter may charge to
+    FLOOR = auto()  # the least that it may discharge to: of these the highest wins
+    LOWERED_FLOOR = auto()  # for packs with too few cells, in place of the floor
+
+
+#: A direction stands for its current.
+Quantity = Direction | Volts
+Caps = Iterator[tuple[Quantity, Limit]]
+Allowed = dict[Quantity, Limit]
+
+
+class Aim(NamedTuple):
+    """Where the charge is heading."""
+
+    phase: str
+    charge_v: Limit
+    descent_v: float = 0.0  # in float, the voltage on the way down
+    is_complete: bool = False  # as of this step
+    passes_ceiling: bool = False  # a full charge is due or asked for
+    wants_grid: bool = False  # for that full charge
+
+    def fills(self, policy: Policy) -> bool:
+        """Whether a charge to this voltage leaves the cells full. An owner may have chosen a lower one."""
+        return 1000 * self.charge_v.value >= lfp.KNEE_MV * policy.profile.cells
+
+
+class Facts(NamedTuple):
+    policy: Policy
+    seen: Observed
+    known: Known
+    aim: Aim
+    own: Mapping[str, Allowed]  # by pack, what the rules for one pack allow
+
+    def full_a(self, direction: Direction) -> float:
+        """The stack's current with nothing holding it back."""
+        return sum(self.policy.pack_a(direction, p.capacity_ah).value * p.units for p in self.seen.online)
+
+
+def tightest(caps: Iterable[tuple[Quantity, Limit]]) -> Allowed:
+    """Of equals the first wins, so that the order of the rules decides which reason is shown."""
+    allowed: Allowed = {}
+    for quantity, limit in caps:
+        before = allowed.get(quantity)
+        if not before or (
+            limit.value > before.value if quantity is Volts.FLOOR else limit.value < before.value
+        ):
+            allowed[quantity] = limit
+    return allowed

@@ -1,0 +1,114 @@
+"""The rules that make one stack of the packs, in either mode."""
+
+from collections.abc import Iterator, Sequence
+
+from gateway.control.estimate.shares import Factors
+from gateway.control.observe.pack import CHARGE, DIRECTIONS, SENSOR_ERROR, Pack
+from gateway.control.rules.facts import Caps, Facts, Volts
+from gateway.model import Direction, Limit, Reason
+
+UNDERSHOOT = 0.05  # for what is not known of a share: how it will grow, and what it is at another current
+UNEVEN_BELOW = 0.9  # of the sum of the packs' limits: from here the shares are named as the reason
+
+
+def voltages(facts: Facts) -> Caps:
+    """The phase's own, within every pack's window: they all have the busbar's voltage."""
+    seen, stack = facts.seen, facts.known.stack
+    yield Volts.TOP, facts.aim.charge_v
+    yield Volts.FLOOR, facts.policy.discharge_v
+    # Shrunk below the proper packs beside it, the charge voltage would have those discharged.
+    proper_v = stack.voltage_v if stack.cells_per_pack == facts.policy.profile.cells else 0.0
+    for pack in (*seen.online, *seen.displaced, *seen.lost):
+        for quantity, limit in facts.own[pack.id].items():
+            if quantity is Volts.TOP and not pack.fits_profile:
+                yield quantity, limit._replace(value=max(limit.value, proper_v))
+            elif quantity not in DIRECTIONS:
+                yield quantity, limit
+
+
+def share(facts: Facts, *, by_room: bool = False) -> Caps:
+    """The lowest of (pack limit ÷ its share). A pack that has blocked a direction stops nobody else."""
+    online = facts.seen.online
+    for direction in DIRECTIONS:
+        if conducting := [pack for pack in online if direction not in pack.blocked]:
+            for factors in facts.known.factors[direction]:
+                yield direction, _by_shares(facts, direction, conducting, factors)
+        else:
+            own = min((facts.own[pack.id][direction] for pack in online), key=lambda limit: limit.value)
+            off = Reason("BMS", f"{direction} is switched off", online[0].id if len(online) == 1 else None)
+            yield direction, Limit(0.0, off if own.value else own.reason)
+        yield from ((direction, limit) for limit in _behind_totals(facts, direction))
+        yield from ((direction, limit) for limit in (_by_room(facts, direction) if by_room else ()))
+
+
+def weight(pack: Pack, factors: Factors) -> float:
+    return factors.get(pack.id, 1.0) * pack.full_ah
+
+
+def _by_shares(facts: Facts, direction: Direction, conducting: Sequence[Pack], factors: Factors) -> Limit:
+    """Only packs that conduct freely are counted on. One that is lost or on its limiter still bounds them."""
+    carriers = [pack for pack in conducting if pack.carries(direction)] or conducting
+    lost = [pack for pack in facts.seen.lost if direction not in pack.blocked]
+    carried, counted_on = sum(weight(pack, factors) for pack in carriers), {pack.id for pack in carriers}
+    among = [(pack, carried) for pack in carriers]
+    among += [(pack, carried + weight(pack, factors)) for pack in conducting if pack.id not in counted_on]
+    among += [(pack, carried + sum(weight(each, factors) for each in lost)) for pack in lost]
+    value_a, pack = min(
+        ((facts.own[p.id][direction].value * total / weight(p, factors), p) for p, total in among),
+        key=lambda bound: round(bound[0], 6),
+    )
+    reason = facts.own[pack.id][direction].reason
+    if pack in lost:
+        reason = reason._replace(text=f"{reason.text}, when last heard", pack=pack.id)
+    elif not reason.pack and value_a < UNEVEN_BELOW * sum(facts.own[p.id][direction].value for p in carriers):
+        reason = Reason("share", "one pack carries more than its part of the current", pack.id)
+    return Limit(value_a, reason)
+
+
+def _behind_totals(facts: Facts, direction: Direction) -> Iterator[Limit]:
+    """With no shares to go by, the packs behind a master's totals are taken to carry alike."""
+    displaced = facts.seen.displaced
+    conducting = [pack for pack in displaced if direction not in pack.blocked]
+    carriers = facts.known.stack.pack_count - len(displaced) + len(conducting)
+    for pack in conducting:
+        own = facts.own[pack.id][direction]
+        yield Limit(own.value * carriers, own.reason)
+
+
+def _by_room(facts: Facts, direction: Direction) -> Iterator[Limit]:
+    """The present current, plus the least of (a pack's room ÷ its share).
+
+    This covers what shares cannot: a pack that has joined emptier, or one whose neighbour has dropped out.
+    Of the recent readings it takes those that allow most, so that a load step is not mistaken for either.
+    """
+    if direction in facts.known.last_shares:
+        yield facts.known.last_shares[direction]
+    if rooms := list(_rooms_a(facts, direction)):
+        value_a, pack = min(rooms, key=lambda room: room[0])
+        summed_a = sum(facts.own[each.id][direction].value for _, each in rooms)
+        is_noise = value_a > summed_a * (1 - SENSOR_ERROR / 3)
+        if not is_noise or len(facts.seen.spans_a) < len(facts.seen.online):
+            reason = facts.own[pack.id][direction].reason
+            if not reason.pack and value_a < UNEVEN_BELOW * facts.full_a(direction):
+                reason = Reason("share", "one pack is measured nearer its own limit than the rest", pack.id)
+            yield Limit(max(0.0, value_a), reason)
+
+
+def _rooms_a(facts: Facts, direction: Direction) -> Iterator[tuple[float, Pack]]:
+    sign, factors = 1 if direction is CHARGE else -1, facts.known.factors[direction][0]
+    spans_a = {key: sorted((sign * low, sign * high)) for key, (low, high) in facts.seen.spans_a.items()}
+    carriers = [pack for pack in facts.seen.online if pack.id in spans_a and pack.carries(direction)]
+    present_a = sum(most_a for _, most_a in spans_a.values())
+    carried, size_ah = sum(weight(pack, factors) for pack in carriers), sum(p.full_ah for p in carriers)
+    # A sudden current divides by resistance alone, and so more unevenly than a steady one has shown.
+    is_uneven = any(abs(factors.get(pack.id, 1.0) - 1) > SENSOR_ERROR / 3 for pack in carriers)
+    for pack in carriers:
+        limit_a, least_a = facts.own[pack.id][direction].value, spans_a[pack.id][0]
+        part = weight(pack, factors) / carried * (1 + UNDERSHOOT * is_uneven)
+        # Where all carry alike, a small excess is the inverter's sensor against theirs.
+        if (over_a := least_a - limit_a * (1 + SENSOR_ERROR * (1 if is_uneven else 2))) > 0:
+            limit_a -= min(2 * over_a, UNDERSHOOT * limit_a)
+            # An emptier pack takes more by a fixed amount, so all must give up as much as it does.
+            # For the discharge, the same caution could black out the house.
+            part = min(part, pack.full_ah / size_ah) if direction is CHARGE else part
+        yield present_a + (limit_a - least_a) / part, pack

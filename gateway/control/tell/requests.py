@@ -1,0 +1,24 @@
+"""The request for grid power that keeps an empty stack from going flat."""
+
+from collections import defaultdict
+
+from gateway.control.rules.facts import Facts
+from gateway.control.timing import Latch
+
+
+class ForceCharge:
+    def __init__(self) -> None:
+        self._needy: defaultdict[str, Latch] = defaultdict(Latch)
+
+    def is_wanted(self, facts: Facts) -> bool:
+        """Like the table's SOC rows, it goes by each pack's gauge or by the stack's SOC."""
+        rule, known, is_wanted = facts.policy.profile.force_charge, facts.known, facts.known.is_flat
+        for pack in facts.seen.online:
+            soc_pct = known.stack.soc_pct if known.soc_rows else pack.gauge_pct
+            is_sagging = -pack.current_a > rule.sag_above_c * pack.capacity_ah * pack.units
+            is_needy = self._needy[pack.id].follow(
+                on=soc_pct < rule.start_soc_pct or (pack.voltage_v < rule.start_v and not is_sagging),
+                off=soc_pct >= rule.stop_soc_pct and pack.voltage_v >= rule.stop_v,
+            )
+            is_wanted |= pack.on_busbar and (is_needy or bool(pack.reading.force_charge_request))
+        return is_wanted

@@ -1,0 +1,128 @@
+"""Packs that shut down empty go silent, and zero limits would keep them so for ever."""
+
+from collections.abc import Sequence
+from math import inf
+
+from gateway.control.memory import StoredEmptyStack
+from gateway.control.observe.lost import NEARLY_EMPTY_PCT
+from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, Pack
+from gateway.control.rules.facts import Caps, Facts, Volts
+from gateway.control.rules.pack import LAST_RATE_C, charge_faults
+from gateway.control.settings import Policy
+from gateway.control.timing import Held
+from gateway.model import Alarm, Extreme, Limit, Limits, Notice, Reason, Totals
+
+FIRST_AFTER_S, OFFER_FOR_S, OFFER_EVERY_S = 10.0, 60.0, 600.0
+ABOVE_BATTERY_V = 0.5  # a charger any lower goes unnoticed
+TEMPERATURE_HOLDS_FOR_S = 3 * 3600.0
+EMPTY_CELL_MV, LOW_CELL_MV, FAR_FROM_EMPTY_CELL_MV = 2900, 3200, 3300
+STANDBY_S = 24 * 3600.0  # some packs switch off after two days without current
+_EMPTY_ALARMS = {Alarm.CELL_UNDERVOLTAGE, Alarm.PACK_UNDERVOLTAGE, Alarm.LOW_SOC}
+_ASLEEP = Notice(
+    "stack_asleep",
+    "the packs went silent when empty; a small charge is offered every 10 minutes, which needs sun or grid",
+)
+_WAITING = Notice(
+    "wake_held_back",
+    "the packs were too cold or hot to charge when last heard, so waking them waits for up to 3 hours",
+)
+
+
+class Waker:
+    def __init__(self, policy: Policy, stored: StoredEmptyStack | None) -> None:
+        self._policy = policy
+        #: Set if silence would mean sleep, and not a pulled cable.
+        self.empty = stored
+        self._last_heard: Sequence[Pack] = ()
+        self._silent_s = stored.silent_s if stored else 0.0
+        self._standby = Held()
+        self._offered_s = -inf
+        self.notices: tuple[Notice, ...] = ()
+
+    def remember(self) -> StoredEmptyStack | None:
+        return self.empty and self.empty.model_copy(update={"silent_s": self._silent_s})
+
+    def watch(self, facts: Facts, elapsed_s: float) -> None:
+        """While packs answer."""
+        online, lost, stack = facts.seen.online, facts.seen.lost, facts.known.stack
+        self._silent_s, self._offered_s, self.notices = 0.0, -inf, ()
+        self._last_heard = (*online, *lost)
+        is_stopped = stack.soc_pct <= NEARLY_EMPTY_PCT and not facts.own[online[0].id][DISCHARGE].value
+        is_idle = is_stopped and abs(stack.current_a) < FLOWING_A * stack.pack_count
+        is_empty = self._standby.follow(is_idle, elapsed_s, STANDBY_S) or all(map(self._is_empty, online))
+        before, self.empty = self.empty, None
+        if not is_empty or False in self._refusals:
+            return
+        if all(pack.gauge_pct <= NEARLY_EMPTY_PCT or self._is_empty(pack) for pack in lost):
+            kept = before if before and abs(before.voltage_v - stack.voltage_v) < 1 else None
+            self.empty = StoredEmptyStack(
+                pack_count=stack.pack_count + len(lost),
+                capacity_ah=max(1, round(sum(pack.full_ah for pack in (*online, *lost)))),
+                voltage_v=kept.voltage_v if kept else max(1, round(stack.voltage_v)),
+                soc_pct=kept.soc_pct if kept else int(min(stack.soc_pct, NEARLY_EMPTY_PCT)),
+                too_cold_or_hot=True in self._refusals,
+            )
+
+    def is_offering(self, now_s: float, elapsed_s: float, *, asked: bool, heard: bool) -> bool:
+        """While there are no fresh limits. `heard` says that a pack answers all the same."""
+        self._silent_s += elapsed_s
+        if self._offered_s == -inf:  # as if the last had been so long ago that the first is soon due
+            self._offered_s = now_s + FIRST_AFTER_S - OFFER_EVERY_S
+        is_asleep = self.empty is not None and self._policy.wakes
+        must_wait = self._silent_s < TEMPERATURE_HOLDS_FOR_S and True in self._refusals
+        is_waiting = must_wait and (is_asleep or asked or _WAITING in self.notices)
+        self.notices = () if heard else (_ASLEEP,) * is_asleep + (_WAITING,) * is_waiting
+        if heard or must_wait or False in self._refusals:
+            return False
+        since_s = now_s - self._offered_s
+        if (is_asleep and since_s >= OFFER_EVERY_S) or (asked and since_s >= 2 * OFFER_FOR_S):
+            self._offered_s = now_s
+        return now_s - self._offered_s < OFFER_FOR_S
+
+    def waking(self, stack: Totals) -> Caps:
+        """The offer: for one pack, since only one may wake, and never below a battery that may be awake."""
+        policy, volts = self._policy, self._policy.profile.voltage.activation_v
+        pack_ah = min(stack.capacity_ah / stack.pack_count, policy.capacity_ah(None) or inf)
+        if self.empty is None:
+            volts = max(volts, min(policy.charge_v.value, stack.voltage_v + ABOVE_BATTERY_V))
+        reason = Reason("waking", "a small charge is offered to packs that may have shut down")
+        yield CHARGE, Limit(min(LAST_RATE_C * pack_ah, policy.pack_a(CHARGE, pack_ah).value), reason)
+        yield Volts.TOP, Limit(volts, reason)
+
+    def recall(self) -> tuple[Totals, Limits]:
+        """What to tell an inverter of packs that have not been heard since the start."""
+        policy, profile = self._policy, self._policy.profile
+        empty = self.empty or StoredEmptyStack(
+            pack_count=1,
+            capacity_ah=policy.capacity_ah(None) or 50.0,
+            voltage_v=policy.discharge_v.value,
+            soc_pct=profile.force_charge.stop_soc_pct,
+        )
+        cell = Extreme(round(1000 * empty.voltage_v / profile.cells), "")
+        soc_pct = max(1.0, empty.soc_pct)  # told 0, some inverters shut down
+        stack = Totals(
+            empty.voltage_v, 0.0, soc_pct, empty.capacity_ah, empty.pack_count, profile.cells, cell, cell
+        )
+        none = Limit(0.0, Reason("no data", "no pack is being read"))
+        return stack, Limits(none, none, policy.charge_v, policy.discharge_v, soc_pct)
+
+    @property
+    def _refusals(self) -> set[bool]:
+        """For each thing that stopped the charge when last heard, whether it passes with the weather."""
+        if not self._last_heard:
+            return {True} if self.empty and self.empty.too_cold_or_hot else set()
+        rows = (row for pack in self._last_heard for row in pack.table.stopping(CHARGE))
+        faults = (fault for pack in self._last_heard for fault in charge_faults(pack, self._policy))
+        return {row.watches.endswith("_c") for row in rows} | {f.text.endswith("temperature") for f in faults}
+
+    def _is_empty(self, pack: Pack) -> bool:
+        """So empty that it may shut down, and not being charged."""
+        current_a, gauge_pct = pack.current_a / pack.units, pack.reading.soc_pct or 0.0
+        if pack.highest_mv >= FAR_FROM_EMPTY_CELL_MV or current_a >= FLOWING_A:
+            return False
+        is_not_sag = -current_a <= LAST_RATE_C * pack.capacity_ah or gauge_pct <= NEARLY_EMPTY_PCT
+        return (
+            bool(pack.protections & _EMPTY_ALARMS)
+            or (pack.lowest_mv <= EMPTY_CELL_MV and is_not_sag)
+            or (pack.lowest_mv < LOW_CELL_MV and gauge_pct < self._policy.profile.force_charge.start_soc_pct)
+        )

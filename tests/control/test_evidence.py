@@ -1,0 +1,338 @@
+"""One reading protects; a conclusion needs many, is not taken from one sensor, and lapses."""
+
+from itertools import pairwise
+from random import Random
+
+import pytest
+
+from gateway.model import Alarm, Reading, Source
+from tests.control.test_managed import after, managed, restart, set_all
+from tests.support.bench import Bench, cells
+
+HOUR_S = 3600
+
+
+def notices(snapshot):
+    return {notice.code: notice for notice in snapshot.notices}
+
+
+@pytest.mark.parametrize(
+    ("reads_mv", "rest_mv", "soc_pct"), [(3620, 3300, 50), (3540, 3335, 60), (3620, 3340, 90)]
+)
+def test_a_loose_sense_wire_stops_the_charge_but_completes_none(reads_mv, rest_mv, soc_pct):
+    bench = managed()
+    set_all(bench, rest_mv, soc_pct=soc_pct)
+    bench.set(1, cell_voltages_mv=cells(reads_mv, rest_mv=rest_mv), soc_pct=soc_pct)
+    snapshot = after(bench, 3 * HOUR_S)
+    assert (snapshot.phase, snapshot.limits.soc_pct) == ("bulk", soc_pct)
+    assert snapshot.limits.charge_a.value <= (0 if reads_mv > 3560 else 2)
+    assert (notices(snapshot)["cell_suspect"].pack, "cell 7" in snapshot.notices[0].text) == ("1", True)
+    restart(bench)
+    set_all(bench, 3270, soc_pct=25)
+    snapshot = bench.run(60)
+    assert (snapshot.limits.soc_pct, snapshot.limits.charge_a.value, snapshot.notices) == (25, 100, ())
+
+
+def test_a_sense_wire_that_reads_low_stops_the_discharge_but_empties_nothing():
+    bench = managed(force_charge=True)
+    bench.set(1, cell_voltages_mv=cells(2720))
+    snapshot = after(bench, 2 * HOUR_S)
+    assert (snapshot.limits.discharge_a.value, snapshot.limits.soc_pct) == (0, 50)
+    assert (list(notices(snapshot)), snapshot.limits.force_charge) == (["cell_suspect"], False)
+
+
+@pytest.mark.parametrize(("rest_mv", "highest_mv"), [(3390, 3420), (3420, 3460)])
+@pytest.mark.parametrize("rested_s", [0, 30])
+def test_resistance_is_not_charge(rest_mv, highest_mv, rested_s):
+    bench = managed()
+    set_all(bench, soc_pct=40)
+    after(bench, 1 + rested_s, 1)
+    set_all(bench, cell_voltages_mv=cells(highest_mv, rest_mv=rest_mv), current_a=50, soc_pct=40)
+    assert {bench.currents(1)[0] for _ in range(900)} == {100}
+
+
+def test_the_knee_is_not_taken_for_resistance():
+    bench = managed()
+    set_all(bench, 3370, current_a=50, soc_pct=90)
+    assert after(bench, HOUR_S).limits.charge_a.value == 100
+    for cell_mv in range(3370, 3471):
+        set_all(bench, cell_mv, current_a=50, soc_pct=90)
+        limit = bench.run().limits.charge_a
+    assert limit.value < 60 and limit.reason.rule in ("cell hold", "taper")
+
+
+@pytest.mark.parametrize("over_a", [(51.5, 51.5), (70,), (56, 56, 56)])
+def test_a_few_high_readings_are_no_disobedience(over_a):
+    bench, told = managed(), set()
+    for current_a in (*[50] * 21, *over_a, *[50] * 60):
+        set_all(bench, current_a=current_a)
+        told.add(bench.run().limits.charge_v.value)
+    assert told == {55.2} and bench.currents()[0] == 100
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_ripple_is_no_disobedience_and_hardly_moves_the_limit(count):
+    bench, random, told = managed(count), Random(count), []
+    for _ in range(1200):
+        for address in bench.packs:
+            bench.set(address, current_a=51 * random.uniform(0.9, 1.1))
+        told.append(bench.run().limits)
+    assert {limits.charge_v.value for limits in told} == {55.2}
+    assert sum(limits.charge_a.value for limits in told[200:]) / 1000 > 0.96 * 50 * count
+
+
+def test_disobedience_lapses():
+    bench = managed()
+    set_all(bench, current_a=70)
+    assert bench.run(40).limits.charge_v.reason.rule == "overcurrent"
+    set_all(bench, current_a=50)
+    assert after(bench, HOUR_S / 2, 2).limits.charge_v.value == 55.2
+
+
+@pytest.mark.parametrize("cell_mv", [3437, 3425])
+def test_an_inverter_that_reads_high_still_completes_the_charge(cell_mv):
+    bench = managed()
+    set_all(bench, cell_mv, soc_pct=98)
+    snapshot = after(bench, 7220, 10)
+    assert (snapshot.phase, snapshot.limits.soc_pct) == ("float", 100)
+    assert "voltage_offset_v" in notices(snapshot)["charge_falls_short"].text
+
+
+def test_the_limit_stays_down_while_a_pack_that_joined_emptier_takes_more():
+    bench = managed()
+    for currents_a, seconds, most_a in (((-5, 65), 5, 30), ((-12, 45), 600, 45)):
+        for address, current_a in enumerate(currents_a):
+            bench.set(address, current_a=current_a)
+        bench.run(3)
+        assert 20 < max(bench.currents(1)[0] for _ in range(seconds)) <= most_a
+    set_all(bench, current_a=20)
+    assert bench.currents(15)[0] == 100
+
+
+def test_a_load_step_is_no_overload_however_unevenly_the_packs_are_read():
+    bench, source, told = managed(8), Source(round_s=6, turn_s=0.5), set()
+    for turn in range(100):  # pack 0 has every other turn
+        address = turn // 2 % 8 if turn % 2 else 0
+        bench.set(address, current_a=-50.0 * (30 < turn < 70))
+        bench.controller.take(str(address), bench.packs[address], source, 1000 + turn * 0.4)
+        told.add(bench.controller.step(1000 + turn * 0.4).limits.discharge_a.value * (turn > 29))
+    assert told == {0, 400}
+
+
+@pytest.mark.parametrize(
+    "blip", [{"current_a": 16.0}, {"current_a": -22.0, "cell_voltages_mv": cells(3402, rest_mv=3345)}]
+)
+def test_one_odd_reading_changes_neither_the_phase_nor_its_timer(blip):
+    def phases(odd):
+        bench, seen = managed(), []
+        for tick in range(740):
+            steady = {"cell_voltages_mv": cells(3530, rest_mv=3392), "current_a": 1.0, "soc_pct": 98}
+            set_all(bench, **steady | (odd if tick % 360 == 200 else {}))
+            seen.append(after(bench, 10, 10).phase)
+        return seen
+
+    assert phases(blip) == phases({}) and phases({})[-1] == "float"
+
+
+def behind_a_breaker(**charging):
+    bench = managed(**charging)
+    bench.set(0, cell_voltages_mv=(3245,) * 16, soc_pct=20)
+    bench.set(1, cell_voltages_mv=(3447,) * 16, soc_pct=98, current_a=2.0)
+    return bench
+
+
+@pytest.mark.parametrize("mode", ["managed", "table"])
+def test_a_pack_behind_an_open_breaker_leaves_the_stack_until_it_carries_current(mode):
+    bench = behind_a_breaker(mode=mode)
+    snapshot = bench.run(30)
+    assert (snapshot.totals.voltage_v, snapshot.totals.soc_pct) == (55.15, 98)
+    assert snapshot.limits.charge_v.value >= 55.15 and snapshot.limits.discharge_a.value == 50
+    assert notices(snapshot)["off_busbar"].pack == "0"
+    bench.set(1, soc_pct=60)
+    bench.set(0, cell_voltages_mv=(3200,) * 16, soc_pct=20)
+    assert after(bench, 3 * HOUR_S).totals.soc_pct == 60
+    bench.set(0, cell_temperatures_c=(-1.0,) * 4, current_a=1.0)
+    assert bench.controller.take("0", bench.packs[0], Source(), bench.now_s)
+    assert (bench.currents(1)[0], bench.run().notices) == (0, ())
+
+
+def test_a_full_pack_that_idles_beside_a_charging_one_is_on_the_busbar():
+    bench = managed()
+    bench.set(0, cell_voltages_mv=(3390,) * 16, soc_pct=99)
+    bench.set(1, cell_voltages_mv=(3350,) * 16, current_a=50)
+    assert bench.run(60).notices == ()
+
+
+@pytest.mark.parametrize(("cut_off_pct", "other_pct", "discharge_a"), [(0, 20, 50), (60, 8, 0)])
+def test_the_soc_and_its_stop_go_by_the_packs_that_can_discharge(cut_off_pct, other_pct, discharge_a):
+    bench = managed()
+    bench.set(0, soc_pct=cut_off_pct, discharge_enabled=False, cell_voltages_mv=(3240,) * 16)
+    bench.set(1, soc_pct=other_pct, cell_voltages_mv=(3240,) * 16)
+    limits = bench.run(120).limits
+    assert (limits.soc_pct, limits.discharge_a.value) == (other_pct, discharge_a)
+
+
+@pytest.mark.parametrize("weak_packs", [1, 2])
+def test_a_flat_cell_brings_the_soc_down_to_the_stop_and_asks_for_the_grid(weak_packs):
+    bench = managed(force_charge=True)
+    set_all(bench, 3200, soc_pct=30)
+    for address in range(weak_packs):
+        bench.set(address, cell_voltages_mv=cells(2720, rest_mv=3200), soc_pct=30)
+    told = [bench.run().limits for _ in range(300)]
+    assert (told[0].force_charge, told[-1].force_charge, told[-1].soc_pct) == (False, True, 10)
+    assert max(abs(a.soc_pct - b.soc_pct) for a, b in pairwise(told)) < 0.21
+    set_all(bench, cell_voltages_mv=cells(3100, rest_mv=3230), soc_pct=32, current_a=10)
+    assert bench.run(60).limits.force_charge
+    set_all(bench, cell_voltages_mv=cells(3200, rest_mv=3250), soc_pct=36, current_a=10)
+    limits = bench.run(120).limits
+    assert (limits.force_charge, limits.soc_pct) == (False, pytest.approx(17, abs=1))
+
+
+def test_cells_overrule_gauges_that_read_low_and_the_discharge_goes_on_to_their_own_stop():
+    bench = managed(profile="superpack-100")
+    set_all(bench, 3290, soc_pct=10)
+    assert bench.currents(10)[1] == 0
+    snapshot = bench.run(300)
+    assert snapshot.limits.discharge_a.value == 100 and "gauge_overruled" in notices(snapshot)
+    for cell_mv in (3250, 3200, 3100, 3020):
+        set_all(bench, cell_mv, soc_pct=0, current_a=-5)
+        assert after(bench, 600, 10).limits.discharge_a.value >= 10
+    set_all(bench, 2900, soc_pct=0, current_a=-5)
+    limits = bench.run(60).limits
+    assert (limits.discharge_a.value, limits.soc_pct) == (0, 10)
+
+
+def test_a_bms_that_cuts_the_output_by_its_gauge_is_not_driven_into_that():
+    bench = managed()
+    set_all(bench, 3290, soc_pct=10)
+    snapshot = after(bench, 1800)
+    assert (snapshot.limits.discharge_a.value, snapshot.limits.soc_pct) == (0, 10)
+    assert "gauge_overruled" in notices(snapshot)
+
+
+def test_neither_a_heavy_current_nor_its_memory_overrules_a_gauge():
+    bench = managed(profile="superpack-100")
+    for cell_mv, current_a, seconds in ((3340, 50, 900), (3270, 0, 60), (3150, -50, 900), (3190, 0, 60)):
+        set_all(bench, cell_mv, soc_pct=18, current_a=current_a)
+        assert after(bench, seconds, 10).limits.soc_pct == 18
+
+
+def test_a_pack_that_took_no_charge_is_not_full():
+    bench = managed()
+    bench.set(0, cell_voltages_mv=(3275,) * 16, soc_pct=30, cell_temperatures_c=(-4.0,), charge_enabled=False)
+    bench.set(1, cell_voltages_mv=(3450,) * 16, soc_pct=100, current_a=1.0)
+    snapshot = after(bench, 3 * HOUR_S)
+    assert (snapshot.phase, snapshot.limits.soc_pct) == ("float", 65)
+    set_all(bench, 3245, soc_pct=20)
+    snapshot = after(bench, 600)
+    assert (snapshot.phase, snapshot.limits.soc_pct) == ("bulk", 20)
+
+
+@pytest.mark.parametrize("gauge_pct", [70, 90])
+def test_the_owners_voltage_stands_and_corrects_no_gauge(gauge_pct):
+    bench = managed(stack={"charge_voltage_v": 53.4}, full_charge_every_days=365)
+    set_all(bench, 3337, soc_pct=gauge_pct, current_a=1.0)
+    told = [after(bench, 300) for _ in range(100)]
+    assert max(snapshot.limits.charge_v.value for snapshot in told) == 53.4
+    assert (told[-1].phase, told[-1].limits.soc_pct, told[-1].notices) == ("float", 100, ())
+    set_all(bench, 3280, soc_pct=30)
+    assert after(bench, 600).limits.soc_pct == 30
+    bench.controller.remote.command("full_charge", "PRESS")
+    assert bench.run().limits.charge_v.value == 56.0
+
+
+def test_one_odd_reading_of_the_others_does_not_release_a_lost_packs_stop_for_good():
+    bench = managed()
+    bench.set(1, cell_voltages_mv=cells(3620))
+    bench.run()
+    del bench.packs[1]
+    bench.run(60)
+    for soc_pct, seconds, charge_a in ((44, 1, 6.25), (50, 1, 0), (44, 60, 50), (50, 10, 50)):
+        bench.set(0, soc_pct=soc_pct)
+        assert bench.currents(seconds)[0] == charge_a
+
+
+def test_the_off_grid_grace_lifts_no_stop_that_came_without_a_current():
+    bench = Bench(1, failsafe={"offgrid_grace_s": 60})
+    bench.run(2)
+    bench.packs[0] = Reading(0, protections=frozenset({Alarm.CELL_UNDERVOLTAGE}))
+    bench.run(3)
+    bench.packs.clear()
+    assert bench.currents(15) == (0, 0)
+
+
+def test_a_pack_that_was_off_the_busbar_can_be_switched_off():
+    bench = managed()
+    bench.set(0, cell_voltages_mv=(2890,) * 16, soc_pct=2)
+    bench.set(1, current_a=-5)
+    assert bench.currents(40)[1] == 50
+    del bench.packs[0]
+    assert (bench.currents(40)[1], bench.run().totals.soc_pct) == (50, 50)
+
+
+def test_without_a_current_or_a_majority_no_pack_is_off_the_busbar():
+    bench = managed(4)
+    for address in bench.packs:
+        bench.set(address, cell_voltages_mv=(3325 if address < 2 else 3180,) * 16, soc_pct=20)
+    assert "off_busbar" not in notices(bench.run(60))
+
+
+def test_a_low_sense_wire_on_the_plateau_corrects_no_gauge():
+    bench = managed(3)
+    set_all(bench, 3275, soc_pct=45)
+    bench.set(0, cell_voltages_mv=cells(2895, rest_mv=3275), soc_pct=45)
+    bench.run(240)
+    set_all(bench, 3275, soc_pct=45)
+    assert (bench.run(200).limits.soc_pct, bench.controller.remember().corrections_pct) == (45, {})
+
+
+def test_a_removed_pack_takes_its_correction_along():
+    bench = managed(profile="superpack-100")
+    bench.set(0, soc_pct=10)
+    bench.run(200)
+    del bench.packs[0]
+    bench.run(15)
+    assert list(bench.controller.remember().corrections_pct) == ["0"]
+    bench.controller.remote.command("pack_removed", "0")
+    bench.run()
+    assert bench.controller.remember().corrections_pct == {}
+
+
+def test_a_wandering_sense_wire_is_no_leak():
+    bench = managed()
+    for cell_mv in (3610, 3625) * 40:
+        bench.set(0, cell_voltages_mv=cells(cell_mv))
+        snapshot = bench.run()
+        assert snapshot.limits.charge_v.value > snapshot.totals.voltage_v
+
+
+def test_the_heater_current_stays_within_a_warm_packs_limit():
+    bench = managed(heater_current_a=8)
+    bench.set(0, cell_temperatures_c=(-2.0,) * 4)
+    bench.set(1, charge_current_limit_a=1)
+    assert bench.currents()[0] == 1
+
+
+def test_losing_the_pack_that_was_overloaded_raises_nothing():
+    bench = managed(4)
+    set_all(bench, current_a=10)
+    bench.set(3, current_a=70)
+    before_a = bench.currents(5)[0]
+    del bench.packs[3]
+    assert max(bench.currents(1)[0] for _ in range(120)) <= before_a < 50
+
+
+@pytest.mark.parametrize(
+    "odd", [{"charge_current_limit_a": -5.0}, {"soc_pct": None, "remaining_ah": -2.0}, {"pack_count": 255}]
+)
+def test_these_are_impossible_too(odd):
+    bench = managed()
+    bench.run()
+    bench.packs[0] = bench.packs[0]._replace(**odd)
+    assert "impossible_reading" in notices(bench.run())
+
+
+def test_a_masters_totals_may_carry_more_than_one_pack_can():
+    bench = managed(0)
+    bench.set(18, whole_stack=True, pack_count=12, current_a=-510.0)
+    assert bench.currents(30) == (600, 600)
