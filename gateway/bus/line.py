@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 
 from gateway.bus.clock import monotonic
 from gateway.packs.driver import Splitter
+from gateway.packs.passwords import CONTEXT_BYTES, concealed
 from gateway.port import Port, PortError
 
 MAX_WAITING_FRAMES = 64
@@ -23,15 +24,27 @@ class Line:
         #: The newest bytes since `clear`, for telling silence from noise.
         self.raw = bytearray()
         self.pieces = 0  # in which they came
-        self.received = 0  # bytes, ever
         self.last_byte_s = monotonic()  # for all we know
         self._port = port
+        self._received = 0
+        self._earlier = bytearray()  # the last bytes before `raw`
         self._frames: deque[bytes] = deque(maxlen=MAX_WAITING_FRAMES)
         self._waiter: asyncio.Future[None] | None = None
         self._is_watching = False
         self._gone: PortError | None = None
 
+    @property
+    def received(self) -> int:
+        """How many bytes have ever come, but for the spare ends of replies."""
+        return self._received - self.splitter.spare_bytes
+
+    @property
+    def recordable(self) -> bytes:
+        """`raw` as it may be kept: without passwords, even where their frame began before it."""
+        return concealed(bytes(self.raw), bytes(self._earlier))
+
     def clear(self) -> None:
+        self._earlier = (self._earlier + self.raw)[-CONTEXT_BYTES:]
         self.raw.clear()
         self.pieces = 0
 
@@ -92,7 +105,7 @@ class Line:
         self.last_byte_s = monotonic()
         self.raw += data
         self.pieces += 1
-        self.received += len(data)
+        self._received += len(data)
         del self.raw[:-MAX_RAW_BYTES]
         if frames := self.splitter.feed(data):
             self._frames.extend(frames)

@@ -44,7 +44,9 @@ class Doubt:
 class Overheard:
     """Times a foreign master's rounds, by when each pack's current comes by again."""
 
-    def __init__(self) -> None:
+    def __init__(self, since_s: float = 0.0, first_round_s: float = 0.0) -> None:
+        """`first_round_s` is the least that a round is taken to last until one has been timed."""
+        self._since_s, self._first_round_s = since_s, first_round_s
         self._heard_s: dict[int, float] = {}
         self._intervals_s: deque[float] = deque(maxlen=15)
 
@@ -60,10 +62,16 @@ class Overheard:
         return bool(self._heard_s)
 
     @property
+    def latest_s(self) -> float:
+        """When a pack was last heard, or else the listening began."""
+        return max(self._heard_s.values(), default=self._since_s)
+
+    @property
     def round_ended(self) -> bool:
         return bool(self._intervals_s)
 
     @property
     def round_s(self) -> float:
         so_far_s = max(self._heard_s.values(), default=0.0) - min(self._heard_s.values(), default=0.0)
-        return min(median(self._intervals_s) if self._intervals_s else so_far_s, LONGEST_ROUND_S)
+        timed_s = median(self._intervals_s) if self._intervals_s else max(so_far_s, self._first_round_s)
+        return min(timed_s, LONGEST_ROUND_S)

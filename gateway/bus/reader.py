@@ -15,6 +15,7 @@ from gateway.bus.symptoms import MASTER, NOISE, TURNAROUND_BYTES, Failures, Symp
 from gateway.logs import log
 from gateway.model import BusHealth, Exchange, Notice, Reading, Rejection, Source
 from gateway.packs.driver import Driver, FrameError, RefusalError
+from gateway.packs.passwords import concealed
 from gateway.port import Port, PortError, PortInUseError
 
 REOPEN_AFTER_S = 1.0
@@ -116,14 +117,13 @@ class BusReader:
         if self._port.is_bridge:
             # One that was working is reopened before its packs go stale; a search needs longer.
             was_working = self._replies > self._replies_at_open
-            patience_s = (
-                max(SILENT_AFTER_S, 3 * self._source.turn_s) if was_working else REOPEN_SILENT_BRIDGE_S
-            )
+            pause_s = self._driver.master_round_s if self._source.overheard else 3 * self._source.turn_s
+            patience_s = max(SILENT_AFTER_S, pause_s) if was_working else REOPEN_SILENT_BRIDGE_S
         return monotonic() - self._heard_s > patience_s
 
     async def _listen(self, line: Line) -> None:
         """Use what others ask for, and return only when the line is free for us."""
-        overheard, free_at_s = Overheard(), 0.0
+        overheard, free_at_s = Overheard(monotonic(), self._driver.master_round_s), 0.0
         while True:
             line.clear()
             until_s = monotonic() + LISTEN_S
@@ -131,7 +131,7 @@ class BusReader:
                 self._overhear(frame, overheard)
             traffic = unasked(bytes(line.raw), baud_is_proven=self._replies > 0)
             if traffic and not overheard.any_pack:
-                self._reject(Rejection(monotonic(), self.label, b"", bytes(line.raw), traffic.kind))
+                self._reject(Rejection(monotonic(), self.label, b"", line.recordable, traffic.kind))
             if traffic == MASTER:
                 # One stray frame costs one more listen; a master that goes on is given longer.
                 free_at_s = monotonic() + (MASTER_GONE_AFTER_S - LISTEN_S if free_at_s else 0)
@@ -150,12 +150,14 @@ class BusReader:
         except FrameError as error:
             self._errors[error.kind] += 1
             if overheard.any_pack:  # otherwise the whole listen is kept
-                self._reject(Rejection(monotonic(), self.label, b"", frame, str(error)))
+                kept = concealed(frame, self._driver.overheard_request)
+                self._reject(Rejection(monotonic(), self.label, b"", kept, str(error)))
             return
         if readings:
             overheard.note(readings, monotonic())
             self._source = Source(self.label, overheard=True, round_s=overheard.round_s)
-            self._hand_over(self._driver.overheard_request, frame, readings)
+            request = self._driver.overheard_request
+            self._hand_over(request, concealed(frame, request), self._driver.believed(readings))
             if overheard.round_ended:
                 self._state = "listening"
                 self._settle(valid=True)
@@ -163,6 +165,8 @@ class BusReader:
     def _explain_listening(self, traffic: Symptom | None, overheard: Overheard) -> None:
         if monotonic() - self._heard_s < SILENT_AFTER_S and overheard.any_pack:
             self._problem = None  # a master that hides itself is reported as a missing pack
+        elif traffic == MASTER and monotonic() - overheard.latest_s < self._driver.master_round_s:
+            self._problem = None  # it is asking for packs that are not there
         elif traffic == MASTER:
             self._heard_s = monotonic()  # the line is alive, if of no use
             advice = f"If that is a pack, {self._driver.master_advice}; if not, check the protocol setting"
@@ -185,7 +189,9 @@ class BusReader:
             else:
                 await asker.idle(turn)
 
-    async def _take_turn(self, turn: Turn, line: Line, asker: Asker, scheduler: Scheduler) -> None:
+    async def _take_turn(
+        self, turn: Turn, line: Line, asker: Asker, scheduler: Scheduler, *, is_repeat: bool = False
+    ) -> None:
         started_s, request = monotonic(), turn.query.request
         try:
             answer = await asker.ask(request, self._timeout_s(patient=turn.patient), self._driver.decode)
@@ -193,10 +199,11 @@ class BusReader:
             outcome: Outcome = "refused" if isinstance(error, RefusalError) and error.final else "missed"
             if turn.target.present and turn.query.name in turn.target.answered:
                 log.warning(f"{self.settings.port}: a reply was bad or missing", why=str(error) or "silence")
+            self._driver.unanswered(request)
             scheduler.record(turn, outcome, started_s, monotonic())
             received = bytes(line.raw)
             if len(received.replace(request, b"", 1)) > TURNAROUND_BYTES or isinstance(error, RefusalError):
-                self._reject(Rejection(monotonic(), self.label, request, received, str(error)))
+                self._reject(Rejection(monotonic(), self.label, request, line.recordable, str(error)))
             if not scheduler.has_packs:
                 self._failures.add(request, received, error)
                 self._explain_failures()
@@ -210,8 +217,11 @@ class BusReader:
         if answer.value:
             self._problem = self._symptom = None
             self._failures.clear()
-            if self._hand_over(request, answer.frame, answer.value) and turn.purpose == "visit":
+            believed = self._driver.believed(answer.value)
+            if self._hand_over(request, answer.frame, believed) and turn.purpose == "visit":
                 scheduler.hurry(turn.target.address)
+            if not (believed or is_repeat):
+                await self._take_turn(turn, line, asker, scheduler, is_repeat=True)
 
     def _timeout_s(self, *, patient: bool) -> float:
         full_s = self._driver.timeout_s

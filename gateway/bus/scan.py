@@ -11,14 +11,17 @@ from gateway.bus.listening import LISTEN_S, LONGEST_ROUND_S, Doubt, Overheard
 from gateway.bus.symptoms import ALIKE_TO_BE_A_MAKE, MASTER, NOISE, Failures, Symptom, most_telling, unasked
 from gateway.bus.target import FAILURES_TO_GIVE_UP
 from gateway.model import Reading
-from gateway.packs import PROTOCOLS, driver_class
+from gateway.packs import driver_class
 from gateway.packs.driver import Driver, FrameError, Query, Wiring
 from gateway.packs.ydt1363 import AsciiSplitter
 from gateway.port import Port
 
 BAUD_RATES = (19200, 9600, 115200)
-QUICK_TIMEOUT_S, PATIENT_TIMEOUT_S = 0.24, 0.5
-SWEPT_ADDRESSES = 17
+PATIENT_TIMEOUT_S = 0.5
+BETWEEN_PROTOCOLS_S = 0.2  # two requests run together can hold a third make's frame
+#: A make comes before those that it can imitate, or for whose writes its own reads could be taken.
+ORDER = ("seplos-v2", "seplos-v3", "jk", "pylontech", "pace", "pace-modbus")
+JK_ADVICE = "On a JK, set UART1 to 001 in its app, and scan again"
 
 
 class NothingFoundError(Exception):
@@ -33,7 +36,11 @@ class Finding(NamedTuple):
 
 def _drivers() -> Iterator[Driver]:
     """One for each protocol at each of its baud rates."""
-    return (kind(Wiring(baud)) for kind in map(driver_class, PROTOCOLS) for baud in kind.baud_rates)
+    return (kind(Wiring(baud)) for kind in map(driver_class, ORDER) for baud in kind.baud_rates)
+
+
+def _timeout_s(driver: Driver, *, patient: bool = True) -> float:
+    return max(driver.latency_s, min(driver.timeout_s, PATIENT_TIMEOUT_S) * patient)
 
 
 def _merge(packs: dict[int, Reading], readings: Iterable[Reading]) -> None:
@@ -42,12 +49,17 @@ def _merge(packs: dict[int, Reading], readings: Iterable[Reading]) -> None:
 
 
 def _measured(packs: dict[int, Reading]) -> dict[int, Reading]:
-    return {address: pack for address, pack in sorted(packs.items()) if pack.current_a is not None}
+    return {
+        address: pack
+        for address, pack in sorted(packs.items())
+        if pack.current_a is not None or pack.voltage_v
+    }
 
 
 def _check_make(driver: Driver) -> None:
     if driver.unsupported:
-        raise NothingFoundError(str(Symptom("unsupported", driver.unsupported)))
+        advice = f". {JK_ADVICE}" if "JK" in driver.unsupported.upper() else ""
+        raise NothingFoundError(f"{Symptom('unsupported', driver.unsupported)}{advice}")
 
 
 class Scan:
@@ -59,6 +71,7 @@ class Scan:
         self._is_bridge = port.is_bridge
         self._doubt = Doubt()
         self._failures = Failures()  # of the protocol and baud rate being tried
+        self._free_s = 0.0  # for the next of them
 
     async def run(self) -> Finding:
         """Raises NothingFoundError, or PortError."""
@@ -87,7 +100,7 @@ class Scan:
 
     async def _overhear(self, line: Line, baud: int | None) -> Finding:
         self._progress("Another device is polling, so nothing will be sent; listening to it")
-        kinds = map(driver_class, PROTOCOLS)
+        kinds = map(driver_class, ORDER)
         ears = [
             (driver := kind(Wiring(baud)), driver.splitter(), Overheard(), dict[int, Reading]())
             for kind in kinds
@@ -110,8 +123,8 @@ class Scan:
         if not overheard.any_pack:
             raise NothingFoundError(
                 f"{MASTER}, and no pack's values can be heard. If it is "
-                "a pack (Seplos: DIP 5-8 set; PACE: DIP 1), use another socket or change its DIP switches; "
-                "if it is an inverter, unplug it from this line. docs/wiring.md has the choices"
+                "a pack (Seplos: DIP 5-8 set; PACE: DIP 1; JBD: RS485-2), use another socket or change its "
+                "DIP switches; if it is an inverter, unplug it from this line. docs/wiring.md has the choices"
             )
         return Finding(driver, _measured(packs), overheard=True)
 
@@ -120,46 +133,42 @@ class Scan:
         symptoms: list[Symptom] = []
         for thorough in (False, True):
             for driver in drivers:
-                # A master's totals prove no make: Pylontech and Seplos give the same.
-                group = (
-                    [driver.group_address] if driver.group_address and driver.group_answers_for_all else []
-                )
-                usual = [*group, *(driver.chain_starts or driver.addresses[:2])]
-                rest = [a for a in driver.addresses[:SWEPT_ADDRESSES] if a not in usual]
-                is_rare = driver.baud not in driver.baud_rates[: 2 if len(driver.baud_rates) == 2 else 1]
-                if thorough and (driver.chain_starts or is_rare):
+                if not (addresses := driver.probes(thorough=thorough)):
                     continue
-                if finding := await self._try(driver, rest if thorough else usual, thorough=thorough):
+                if finding := await self._try(driver, addresses, thorough=thorough):
                     return finding
                 symptoms.append(self._failures.symptom)
         # A probe that a pack merely declines says less about it than a reply that cannot be read.
         symptoms.sort(key=lambda symptom: symptom.detail.startswith("the pack answered"))
         raise NothingFoundError(str(most_telling(symptoms)))
 
-    async def _try(self, driver: Driver, addresses: list[int], *, thorough: bool) -> Finding | None:
+    async def _try(self, driver: Driver, addresses: Iterable[int], *, thorough: bool) -> Finding | None:
         at = "" if self._is_bridge else f" at {driver.baud} baud"
         self._progress(f"Trying {driver.name}{at}{', other addresses' if thorough else ''}")
         async with open_line(self._port, driver.baud, driver.splitter()) as line:
             asker = Asker(line, driver, doubt=self._doubt)
             self._failures.clear()
+            await asker.idle(self._free_s)
             for address in addresses:
-                timeout_s = QUICK_TIMEOUT_S if thorough else PATIENT_TIMEOUT_S
-                if await self._open(line, asker, driver, address, timeout_s):
+                if await self._open(line, asker, driver, address, patient=not thorough):
                     break
             else:
+                self._free_s = line.last_byte_s + BETWEEN_PROTOCOLS_S  # a request's timeout is longer
                 return None
         self._progress(f"A pack answers as {driver.name}{at}")
         return await self._list_packs(driver)
 
     async def _open(
-        self, line: Line, asker: Asker, driver: Driver, address: int, timeout_s: float
+        self, line: Line, asker: Asker, driver: Driver, address: int, *, patient: bool = True
     ) -> list[Reading]:
         """Asks again if a frame came back: the reply may have been damaged, or the plan changed."""
+        timeout_s = _timeout_s(driver, patient=patient)
         for attempt in range(ALIKE_TO_BE_A_MAKE):
             request = driver.plan(address, frozenset()).vital[0].request
             try:
                 return (await asker.ask(request, timeout_s, driver.decode)).value
             except (FrameError, TimeoutError) as error:
+                driver.unanswered(request)
                 self._failures.add(request, bytes(line.raw), error)
                 was_framed = isinstance(error, FrameError) and error.kind not in (
                     "echo",
@@ -180,10 +189,12 @@ class Scan:
             for address in _twice_where_likely(driver, packs):
                 if driver.chain_starts and silent_in_a_row >= 4 and address not in driver.chain_starts:
                     continue
-                readings = await self._open(line, asker, driver, address, PATIENT_TIMEOUT_S)
+                readings = await self._open(line, asker, driver, address, patient=silent_in_a_row < 4)
                 silent_in_a_row = 0 if readings else silent_in_a_row + 1
                 if readings and (not _measured(packs) or readings[0].whole_stack):
                     readings += await self._identify(asker, driver, address)
+                elif readings:
+                    readings += await self._count_cells(asker, driver, address)
                 if news := sorted({r.address for r in readings if not r.whole_stack} - set(packs)):
                     self._progress(f"  found address {', '.join(map(str, news))}")
                 _merge(packs, readings)
@@ -201,9 +212,20 @@ class Scan:
             if other.name == driver.name and other.group_address != driver.group_address:
                 async with open_line(self._port, other.baud, other.splitter()) as line:
                     asker = Asker(line, other)
-                    if await self._open(line, asker, other, other.group_address or 0, PATIENT_TIMEOUT_S):
+                    if await self._open(line, asker, other, other.group_address or 0):
                         return other
         return driver
+
+    @staticmethod
+    async def _count_cells(asker: Asker, driver: Driver, address: int) -> list[Reading]:
+        """Where the opening query does not show them: packs of different counts cannot share a stack."""
+        opening = driver.plan(address, frozenset()).vital[0]
+        readings: list[Reading] = []
+        for query in driver.plan(address, {opening.name}).vital[1:]:
+            if query.name in ("counts", "cells"):
+                with suppress(FrameError, TimeoutError):
+                    readings += (await asker.ask(query.request, _timeout_s(driver), driver.decode)).value
+        return readings
 
     @staticmethod
     async def _identify(asker: Asker, driver: Driver, address: int) -> list[Reading]:
@@ -215,7 +237,7 @@ class Scan:
         for query in (*filter(None, [plan.shortcut]), *plan.vital[1:], *plan.detail, *named, opening):
             for _ in range(FAILURES_TO_GIVE_UP if query.decisive else 1):
                 with suppress(FrameError, TimeoutError):
-                    readings += (await asker.ask(query.request, PATIENT_TIMEOUT_S, driver.decode)).value
+                    readings += (await asker.ask(query.request, _timeout_s(driver), driver.decode)).value
                     break
         _check_make(driver)
         return readings

@@ -53,9 +53,11 @@ def unasked(raw: bytes, *, baud_is_proven: bool = False) -> Symptom | None:
     if _WHOLE_ASCII.search(raw):
         return MASTER
     if len(raw) >= 8:
-        from gateway.packs.rtu import RtuSplitter  # only now: an ASCII stack does not pay for pymodbus
+        from gateway.packs.binary import SizedSplitter
+        from gateway.packs.envelopes import ENVELOPES  # only now: an ASCII stack does not pay for pymodbus
 
-        if 10 * sum(map(len, RtuSplitter().feed(raw))) > len(raw):  # long noise holds a good CRC by chance
+        framed = SizedSplitter(*ENVELOPES).feed(raw)
+        if 10 * sum(map(len, framed)) > len(raw):  # long noise holds a good CRC by chance
             return MASTER
     may_be_master = not baud_is_proven and len(raw.translate(None, b"\x00\xff")) > STRAY_BYTES_AT_ANY_BAUD
     return NOISE if may_be_master or len(raw) > STRAY_BYTES else None

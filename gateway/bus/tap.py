@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager
+from io import BytesIO
 from itertools import groupby
 from typing import Literal, NamedTuple
 
@@ -9,6 +10,7 @@ from gateway.bus.clock import monotonic
 from gateway.bus.symptoms import Failures, Symptom, most_telling, unasked
 from gateway.model import Reading
 from gateway.packs.driver import Driver, FrameError
+from gateway.packs.passwords import concealed
 from gateway.port import Port, RtsLevel
 
 CHUNK_OVERHEAD_BYTES = 32  # what a chunk's time and direction count for
@@ -24,10 +26,20 @@ class Chunk(NamedTuple):
 class TappedPort(Port):
     def __init__(self, name: str, rs485_rts: RtsLevel | None, max_bytes: int) -> None:
         super().__init__(name, rs485_rts)
-        self.chunks: list[Chunk] = []
+        self._chunks: list[Chunk] = []
         self._room_bytes = max_bytes
         self._baud = 0
         self._zero_s: float | None = None
+
+    @property
+    def chunks(self) -> list[Chunk]:
+        """Without passwords, however the reads have divided them."""
+        received = (chunk.data for chunk in self._chunks if chunk.direction == "received")
+        kept = BytesIO(concealed(b"".join(received)))
+        return [
+            chunk._replace(data=kept.read(len(chunk.data))) if chunk.direction == "received" else chunk
+            for chunk in self._chunks
+        ]
 
     @property
     def overflowed(self) -> bool:
@@ -52,7 +64,7 @@ class TappedPort(Port):
     def _keep(self, direction: Literal["sent", "received"], data: bytes) -> None:
         self._room_bytes -= len(data) + CHUNK_OVERHEAD_BYTES if data else 0
         if data and not self.overflowed:
-            self.chunks.append(Chunk(monotonic() - (self._zero_s or 0.0), self._baud, direction, data))
+            self._chunks.append(Chunk(monotonic() - (self._zero_s or 0.0), self._baud, direction, data))
 
 
 class Transcript(NamedTuple):

@@ -21,7 +21,6 @@ from gateway.sim.wire.wirings import WIRINGS
 
 USUAL_PROFILES = {  # by wiring, or else by its protocol
     "seplos-v2": "seplos-polo-r",
-    "seplos-v3": "generic-lfp-16s",
     "pylontech": "pylontech-us3000c",
     "pylontech-old": "pylontech-us2000b-plus",
     "pylontech-clone": "generic-lfp-16s",
@@ -50,7 +49,7 @@ def stack_options(packs_default: str) -> Callable[[F], F]:
 
 
 def _usual_profile(wiring: str) -> str:
-    return USUAL_PROFILES.get(wiring) or USUAL_PROFILES[WIRINGS[wiring].protocol]
+    return USUAL_PROFILES.get(wiring) or USUAL_PROFILES.get(WIRINGS[wiring].protocol, "generic-lfp-16s")
 
 
 def table(name: str, **keys: object) -> str:

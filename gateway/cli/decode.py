@@ -15,7 +15,7 @@ from gateway.packs.driver import FrameError
 def decode(protocol: str, everything: bool, request: str, response: str) -> None:
     """Decode one exchange to JSON.
 
-    Write ASCII frames from the '~' on, without the final CR, and Modbus frames as hex bytes.
+    Write ASCII frames from the '~' on, without the final CR, and binary frames as hex bytes.
     """
     driver = driver_class(protocol)()
     try:

@@ -6,7 +6,7 @@ from typing import NamedTuple, get_args
 import click
 
 from gateway.adapters import stable_name
-from gateway.bus.scan import Finding, NothingFoundError, Scan
+from gateway.bus.scan import JK_ADVICE, Finding, NothingFoundError, Scan
 from gateway.cli._common import SetupError
 from gateway.control.plausibility import implied_cells
 from gateway.model import Reading
@@ -128,6 +128,12 @@ def _remarks(finding: Finding, packs: list[Reading], cells: int) -> Iterator[str
             yield f"INCOMPLETE: the master leads {count} packs; the limits will rest on its totals."
     if driver.name == "pace-modbus" and [pack.address for pack in packs] == [1]:
         yield "Each pack answers only for itself here: if there are more, wire their ports in parallel."
+    if driver.remark:
+        yield f"Note: {driver.remark}."
+    if driver.name == "pace-modbus" or driver.is_imitation:
+        is_named = any("JK" in f"{pack.model}{pack.firmware}{pack.serial}".upper() for pack in packs)
+        subject = "INCOMPLETE: these are JK packs, which only imitate" if is_named else "JK packs can imitate"
+        yield f"{subject} this protocol. {JK_ADVICE}."
     if driver.is_imitation and not all(pack.full_ah for pack in packs):
         yield "INCOMPLETE: the packs' capacity is unknown, so no current flows until [stack] has capacity_ah."
     if cells in (15, 16):

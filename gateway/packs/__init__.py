@@ -11,6 +11,7 @@ PROTOCOLS = {
     "pylontech": "pylontech.protocol.Pylontech",
     "pace": "pace.over_ascii.Pace",
     "pace-modbus": "pace.over_modbus.PaceModbus",
+    "jk": "jk.protocol.Jk",
 }
 
 

@@ -30,6 +30,9 @@ class RefusalError(FrameError):
 
 
 class Splitter(Protocol):
+    #: How many bytes have ever come after a reply was whole, and still belonged to it.
+    spare_bytes: int
+
     def feed(self, data: bytes) -> list[bytes]:
         """The frames that `data` completes. Bytes between frames are dropped."""
 
@@ -85,6 +88,11 @@ class Driver(ABC):
     master_advice: ClassVar[str]
     #: The address of a master whose own values never cross the line that it polls.
     hidden_master: ClassVar[int | None] = None
+    #: How long a master's round can last, where it is silent about its packs for much of it.
+    master_round_s: ClassVar[float] = 0.0
+    #: How many replies to one request it takes until earlier ones no longer bear on the reading.
+    remembered_replies: ClassVar[int] = 0
+    latency_s: ClassVar[float] = 0.24  # by then, every known pack has begun its reply
     timeout_s = 0.5  # until the first byte of a reply
     gap_s = 0.025
     #: An address that answers for several packs, where this wiring may have one.
@@ -124,6 +132,23 @@ class Driver(ABC):
 
     @abstractmethod
     def is_request(self, frame: bytes) -> bool: ...
+
+    def probes(self, *, thorough: bool) -> Sequence[int]:
+        """The addresses at which a scan tries the opening query: the usual ones, or else the rest."""
+        # A master's totals prove no make: Pylontech and Seplos give the same.
+        group = [self.group_address] if self.group_address and self.group_answers_for_all else []
+        usual = [*group, *(self.chain_starts or self.addresses[:2])]
+        is_rare = len(self.baud_rates) > 2 and self.baud != self.baud_rates[0]
+        if not thorough:
+            return usual
+        return [] if self.chain_starts or is_rare else [a for a in self.addresses[:17] if a not in usual]
+
+    def unanswered(self, request: bytes) -> None:  # noqa: B027
+        """Where a request has several forms, the next plan may try another."""
+
+    def believed(self, readings: list[Reading]) -> list[Reading]:
+        """What the limits may rest on, of one decoded reply. Nothing means that it is to be asked again."""
+        return readings
 
     def overhear(self, frame: bytes) -> list[Reading]:
         """Readings from the next frame of somebody else's traffic, or FrameError."""

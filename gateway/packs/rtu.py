@@ -1,13 +1,13 @@
 """Modbus RTU over our own line: pymodbus builds the frames and checks their CRC.
 
-Finding frames is done here, since pymodbus's framer expects one direction only and gives up on
+Frames are found by our own splitter, since pymodbus's framer expects one direction only and gives up on
 stray bytes, and a listener hears requests, replies and unasked replies mixed.
 """
 
 import struct
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU, ModbusPDU
@@ -15,12 +15,12 @@ from pymodbus.pdu.bit_message import ReadCoilsRequest
 from pymodbus.pdu.register_message import ReadHoldingRegistersRequest, ReadInputRegistersRequest
 
 from gateway.model import Reading
-from gateway.packs.driver import Driver, FrameError, Query, RefusalError
+from gateway.packs.binary import BinaryDriver, Envelope, SizedSplitter
+from gateway.packs.driver import FrameError, Query, RefusalError
 
 COILS, HOLDING, INPUT = 0x01, 0x03, 0x04
 EXCEPTION = 0x80
 REQUEST_BYTES, ENVELOPE_BYTES = 8, 5
-STRAY_BYTES = 2  # that may trail a frame as the line turns around
 _READS: dict[int, Callable[..., ModbusPDU]] = {
     COILS: ReadCoilsRequest,
     HOLDING: ReadHoldingRegistersRequest,
@@ -65,6 +65,10 @@ def registers(read: Read, data: bytes) -> Registers:
     return Registers(enumerate(struct.unpack(f">{read.quantity}H", data), read.start))
 
 
+def sealed(body: bytes) -> bytes:
+    return body + FramerRTU.compute_CRC(body).to_bytes(2)
+
+
 def is_sound(frame: bytes) -> bool:
     return len(frame) >= ENVELOPE_BYTES and FramerRTU.check_CRC(frame[:-2], int.from_bytes(frame[-2:]))
 
@@ -80,35 +84,17 @@ def _sizes(head: bytes) -> list[int]:
     return [ENVELOPE_BYTES] if function - EXCEPTION in _READS else []
 
 
-class RtuSplitter:
-    """Frames by length and CRC: USB adapters do not keep Modbus's silent gaps."""
+RTU = Envelope(rb".[\x01\x03-\x06\x0f\x10\x81\x83\x84]", _sizes, is_sound)
 
+
+class RtuSplitter(SizedSplitter):
     def __init__(self) -> None:
-        self._pending = b""
-
-    def feed(self, data: bytes) -> list[bytes]:
-        pending, frames = self._pending + data, []
-        start, unfinished = 0, None
-        while start <= len(pending) - 3:
-            left, sizes = len(pending) - start, _sizes(pending[start : start + 7])
-            # Inside what may yet become a frame, a chance CRC is not believed unless the bytes end there.
-            whole = (
-                size for size in sizes if 0 <= left - size <= (left if unfinished is None else STRAY_BYTES)
-            )
-            if size := next((size for size in whole if is_sound(pending[start : start + size])), 0):
-                frames.append(pending[start : start + size])
-                unfinished = None
-            elif unfinished is None and sizes and sizes[-1] > left:
-                unfinished = start
-            start += size or 1
-        self._pending = pending[start if unfinished is None else unfinished :]
-        return frames
-
-    def clear(self) -> None:
-        self._pending = b""
+        super().__init__(RTU)
 
 
-class RtuDriver(Driver):
+class RtuDriver(BinaryDriver):
+    envelopes: ClassVar[tuple[Envelope, ...]] = (RTU,)
+
     @abstractmethod
     def _read(self, address: int, read: Read, data: bytes) -> Reading: ...
 
@@ -118,29 +104,13 @@ class RtuDriver(Driver):
         if reply == request:
             raise FrameError("echo", "the reply is a copy of the request")
         address, read = request[0], Read(*struct.unpack(">BHH", request[1:6]))
-        return [self._read(address, read, _data(address, read, reply.removeprefix(request)))]
+        return [self._read(address, read, reply_data(address, read, reply.removeprefix(request)))]
 
     def is_request(self, frame: bytes) -> bool:
         return is_sound(frame) and (len(frame) == REQUEST_BYTES or frame[1] in (0x0F, 0x10))
 
-    def splitter(self) -> RtuSplitter:
-        return RtuSplitter()
 
-    @staticmethod
-    def from_text(text: str) -> bytes:
-        try:
-            return bytes.fromhex(text)
-        except ValueError:
-            raise FrameError(
-                "malformed", "write a Modbus frame as hex bytes, such as '01 03 00 00'"
-            ) from None
-
-    @staticmethod
-    def to_text(frame: bytes) -> str:
-        return frame.hex(" ").upper()
-
-
-def _data(address: int, read: Read, received: bytes) -> bytes:
+def reply_data(address: int, read: Read, received: bytes) -> bytes:
     """The data of the reply among these bytes. Its address and length must be the ones asked for."""
     size = ENVELOPE_BYTES + read.data_bytes
     start = received.find(bytes([address, read.function, read.data_bytes % 256]))

@@ -88,6 +88,8 @@ def _parse_request(raw: bytes) -> Frame:
 class AsciiSplitter:
     """Frames on `~` and CR alone, never on pauses: USB adapters and bridges invent those."""
 
+    spare_bytes = 0
+
     def __init__(self) -> None:
         self._pending = b""
 

@@ -1,7 +1,7 @@
 """Runs an export's raw frames through today's decoders and limit logic, and compares the outcome."""
 
 import json
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from math import isclose
 from typing import NamedTuple
@@ -77,6 +77,7 @@ class _Replay:
         self._controller = Controller(policy, expected, Memory(charge=charge))
         self._hidden_masters: dict[str, int] = {}
         self._misread: list[str] = []
+        self._replies: Counter[tuple[str, str]] = Counter()  # by bus and request
 
     def run(self) -> Outcome:
         export = self._export
@@ -112,7 +113,12 @@ class _Replay:
         except FrameError as error:
             self._misread.append(f"{where}: rejected ({error})")
             return False
-        if difference := next(_differences(exchange, readings), None):
+        readings = driver.believed(readings)
+        self._replies[bus.label, exchange.request] += 1
+        knows_as_much = (
+            self._replies[bus.label, exchange.request] > driver.remembered_replies
+        )  # as the daemon did
+        if knows_as_much and (difference := next(_differences(exchange, readings), None)):
             self._misread.append(f"{where}: {difference}")
         self._hidden_masters.pop(bus.label, None)
         if exchange.overheard and driver.hidden_master is not None:

@@ -4,6 +4,7 @@ from collections.abc import Set
 from typing import Any
 
 from gateway.model import Reading, Thresholds
+from gateway.packs.binary import cells_fit
 from gateway.packs.driver import FrameError, Plan, RefusalError, Wiring
 from gateway.packs.fields import bit, fitted, numbered_bits, signed, text
 from gateway.packs.pace.alarms import pace_alarms
@@ -14,7 +15,7 @@ TOTALS, FLAGS, CELLS = Read(HOLDING, 0, 8), Read(HOLDING, 9, 4), Read(HOLDING, 1
 THRESHOLDS, IDENTITY = Read(HOLDING, 60, 36), Read(HOLDING, 150, 20)  # as far as the oldest firmware has them
 UNUSED = (0x0000, 0xFFFF)
 FAULT_BITS = 0b0011_0111
-CELL_MV, TEMPERATURE_C, SUM_WITHIN_V = (500, 5000), (-50, 150), 2.0
+TEMPERATURE_C, SUM_WITHIN_V = (-50, 150), 2.0
 
 
 def _implausible(what: str) -> FrameError:
@@ -134,7 +135,6 @@ class PaceModbus(RtuDriver):
         """There is no cell count, and unused slots may hold junk: the pack voltage decides."""
         used = fitted(slots, UNUSED)
         for cells in (used[: self.wiring.cells], used) if volts else (used, used[: self.wiring.cells]):
-            possible = CELL_MV[0] <= min(cells) and max(cells) <= CELL_MV[1]
-            if possible and (volts is None or abs(sum(cells) / 1000 - volts) <= SUM_WITHIN_V):
+            if cells_fit(cells, volts, SUM_WITHIN_V):
                 return cells
         raise _implausible("the cell voltages are impossible, or do not add up to the pack's")

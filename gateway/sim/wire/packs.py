@@ -74,6 +74,11 @@ def flags(alarms: Iterable[Alarm] | None, table: Bits) -> int:
     return sum({1 << table[alarm] for alarm in alarms or () if alarm in table})
 
 
+def in_order(*alarms: Alarm | None, first: int = 0) -> Bits:
+    """Flags on successive bits. None stands for one that means something else."""
+    return {alarm: bit for bit, alarm in enumerate(alarms, first) if alarm}
+
+
 def balancing(pack: Reading) -> int:
     return sum(1 << cell - 1 for cell in pack.balancing_cells or ()) & 0xFFFF
 

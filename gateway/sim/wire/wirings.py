@@ -8,6 +8,7 @@ from typing import NamedTuple
 from gateway.model import Reading
 from gateway.sim.port import PackBridge, PackPort, Port
 from gateway.sim.wire import pace, pylontech
+from gateway.sim.wire.jk import JkMasterLinkBus, JkPacks
 from gateway.sim.wire.line import NO_FAULTS, Faults
 from gateway.sim.wire.pace import PaceLinkBus, PaceMasterLinkBus, PaceRs232
 from gateway.sim.wire.pace_modbus import PaceModbus
@@ -125,5 +126,11 @@ WIRINGS = {
         "Inverter ports of all packs in parallel"),
     "pace-modbus-split": Wiring("pace-modbus", _PACE, _pace(partial(PaceModbus, reserved=False)),
         "The same, with firmware that refuses reserved registers"),
+    "jk": Wiring("jk", range(16), (Socket(JkPacks, 115200, 0.03),),
+        "RS485-1 sockets of all packs in parallel"),
+    "jk-link": Wiring("jk", range(1, 16), (Socket(JkPacks, 115200, 0.03),),
+        "RS485-2, no pack on DIP 0"),
+    "jk-listen": Wiring("jk", range(16), (Socket(JkMasterLinkBus, 115200, 0.03),),
+        "RS485-2, whose master on DIP 0 polls and sends unasked"),
 }
 # fmt: on

@@ -1,0 +1,6 @@
+"""Every binary envelope, without the drivers: for telling a master of any make from noise."""
+
+from gateway.packs.jk.records import RECORD
+from gateway.packs.rtu import RTU
+
+ENVELOPES = (RTU, RECORD)

@@ -1,0 +1,1 @@
+"""JK (Jikong) inverter BMS, PB series."""
