@@ -12,6 +12,7 @@ PROTOCOLS = {
     "pace": "pace.over_ascii.Pace",
     "pace-modbus": "pace.over_modbus.PaceModbus",
     "jk": "jk.protocol.Jk",
+    "jbd-up": "jbd.up.JbdUp",
 }
 
 

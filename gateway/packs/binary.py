@@ -19,7 +19,7 @@ class Envelope(NamedTuple):
     is_sound: Callable[[bytes], bool]
 
     def holds(self, frame: bytes) -> bool:
-        return len(frame) >= SHORTEST_HEAD_BYTES and len(frame) in self.sizes(frame) and self.is_sound(frame)
+        return SizedSplitter(self).feed(frame) == [frame]
 
     def replies(self, request: bytes, received: bytes, head: bytes) -> list[bytes]:
         """The frames among these bytes that start with `head`. Raises FrameError if there is none."""
@@ -45,7 +45,7 @@ class SizedSplitter:
     spare_bytes = 0
 
     def __init__(self, *envelopes: Envelope) -> None:
-        self._envelopes = envelopes
+        self._envelopes = [(re.compile(each.start, re.DOTALL), each) for each in envelopes]
         self._start = re.compile(b"|".join(each.start for each in envelopes), re.DOTALL)
         self._pending = b""
 
@@ -56,7 +56,12 @@ class SizedSplitter:
         while (found := self._start.search(pending, start)) and found.start() < too_late:
             start = found.start()
             left, head = len(pending) - start, pending[start : start + LONGEST_HEAD_BYTES]
-            possible = [(size, each.is_sound) for each in self._envelopes for size in each.sizes(head)]
+            possible = [
+                (size, each.is_sound)
+                for first, each in self._envelopes
+                if first.match(head)
+                for size in each.sizes(head)
+            ]
             # Inside what may yet become a frame, a chance check is not believed unless the bytes end there.
             most_after = left if unfinished is None else STRAY_BYTES
             for size, is_sound in possible:

@@ -1,6 +1,7 @@
 """Every binary envelope, without the drivers: for telling a master of any make from noise."""
 
+from gateway.packs.jbd.frames import UP
 from gateway.packs.jk.records import RECORD
 from gateway.packs.rtu import RTU
 
-ENVELOPES = (RTU, RECORD)
+ENVELOPES = (RTU, RECORD, UP)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from gateway.model import Reading
 from gateway.sim.port import PackBridge, PackPort, Port
 from gateway.sim.wire import pace, pylontech
+from gateway.sim.wire.jbd_up import JbdUpPacks
 from gateway.sim.wire.jk import JkMasterLinkBus, JkPacks
 from gateway.sim.wire.line import NO_FAULTS, Faults
 from gateway.sim.wire.pace import PaceLinkBus, PaceMasterLinkBus, PaceRs232
@@ -132,5 +133,9 @@ WIRINGS = {
         "RS485-2, no pack on DIP 0"),
     "jk-listen": Wiring("jk", range(16), (Socket(JkMasterLinkBus, 115200, 0.03),),
         "RS485-2, whose master on DIP 0 polls and sends unasked"),
+    "jbd-up": Wiring("jbd-up", range(16), (Socket(JbdUpPacks, 9600, 0.2),),
+        "RS485-1 sockets of all packs in parallel"),
+    "jbd-up-relayed": Wiring("jbd-up", range(1, 16), (Socket(partial(JbdUpPacks, relayed=True), 9600, 0.2),),
+        "RS485-1 of a master, which answers for its slaves"),
 }
 # fmt: on
