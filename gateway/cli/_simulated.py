@@ -27,6 +27,7 @@ USUAL_PROFILES = {  # by wiring, or else by its protocol
     "pace": "superpack-100",
     "pace-modbus": "superpack-100",
     "jbd-up": "eco-worthy-100",
+    "eg4-ll": "eg4-ll",
 }
 #: What to simulate for profiles that leave the size to the pack.
 CAPACITIES_AH = {"pylontech-us2000c": 50.0, "pylontech-us3000": 74.0, "pylontech-us3000c": 74.0}

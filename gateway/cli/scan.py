@@ -112,7 +112,7 @@ def _profile(finding: Finding) -> str:
     capacities_ah = {pack.design_ah or 0.0 for pack in finding.packs.values() if not pack.whole_stack}
     if finding.driver.name == "seplos-v2" and cells == 16 and len(capacities_ah) == 1:
         return SEPLOS_CAPACITIES_AH.get(capacities_ah.pop(), "generic-lfp-16s")
-    return f"generic-lfp-{cells}s"
+    return "eg4-ll" if finding.driver.name == "eg4-ll" and cells == 16 else f"generic-lfp-{cells}s"
 
 
 def _remarks(finding: Finding, packs: list[Reading], cells: int) -> Iterator[str]:

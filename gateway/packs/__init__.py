@@ -13,6 +13,7 @@ PROTOCOLS = {
     "pace-modbus": "pace.over_modbus.PaceModbus",
     "jk": "jk.protocol.Jk",
     "jbd-up": "jbd.up.JbdUp",
+    "eg4-ll": "eg4.ll.Eg4Ll",
 }
 
 

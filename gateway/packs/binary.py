@@ -101,6 +101,10 @@ class Block:
             raise FrameError("mismatch", "the reply is too short for this command")
         return struct.unpack_from(self._order + code, self._data, offset - self._start)
 
+    def get(self, field: Field) -> tuple[Any, ...]:
+        """The raw values of a row of them; none if the reply does not hold it whole."""
+        return self.unpack(field.offset, field.code) if self.has(field.offset, field.code) else ()
+
     def number(self, offset: int, code: str) -> int:
         return int(self.unpack(offset, code)[0])
 

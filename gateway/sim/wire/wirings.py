@@ -8,6 +8,7 @@ from typing import NamedTuple
 from gateway.model import Reading
 from gateway.sim.port import PackBridge, PackPort, Port
 from gateway.sim.wire import pace, pylontech
+from gateway.sim.wire.eg4_ll import Eg4LlMasterLinkBus, Eg4LlPacks
 from gateway.sim.wire.jbd_up import JbdUpPacks
 from gateway.sim.wire.jk import JkMasterLinkBus, JkPacks
 from gateway.sim.wire.line import NO_FAULTS, Faults
@@ -137,5 +138,11 @@ WIRINGS = {
         "RS485-1 sockets of all packs in parallel"),
     "jbd-up-relayed": Wiring("jbd-up", range(1, 16), (Socket(partial(JbdUpPacks, relayed=True), 9600, 0.2),),
         "RS485-1 of a master, which answers for its slaves"),
+    "eg4-ll": Wiring("eg4-ll", range(2, 18), (Socket(Eg4LlPacks, 9600, 0.01),),
+        "RS485 sockets, no pack on address 1"),
+    "eg4-ll-link": Wiring("eg4-ll", range(2, 18), (Socket(partial(Eg4LlPacks, link_bus=True), 19200, 0.002),),
+        "Battery-Comm pair, no pack on address 1"),
+    "eg4-ll-listen": Wiring("eg4-ll", range(1, 17), (Socket(Eg4LlMasterLinkBus, 19200, 0.002),),
+        "A master polling the Battery-Comm pair; it cannot be seen there", fewest=2),
 }
 # fmt: on
