@@ -20,7 +20,17 @@ BAUD_RATES = (19200, 9600, 115200)
 PATIENT_TIMEOUT_S = 0.5
 BETWEEN_PROTOCOLS_S = 0.2  # two requests run together can hold a third make's frame
 #: A make comes before those that it can imitate, or for whose writes its own reads could be taken.
-ORDER = ("seplos-v2", "seplos-v3", "jk", "jbd-up", "pylontech", "pace", "pace-modbus", "eg4-ll")
+ORDER = (
+    "seplos-v2",
+    "seplos-v3",
+    "jk",
+    "jbd-up",
+    "pylontech",
+    "pace",
+    "pace-modbus",
+    "eg4-ll",
+    "eg4-lifepower",
+)
 JK_ADVICE = "On a JK, set UART1 to 001 in its app, and scan again"
 
 

@@ -14,6 +14,7 @@ PROTOCOLS = {
     "jk": "jk.protocol.Jk",
     "jbd-up": "jbd.up.JbdUp",
     "eg4-ll": "eg4.ll.Eg4Ll",
+    "eg4-lifepower": "eg4.lifepower.Eg4Lifepower",
 }
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from gateway.model import Reading
 from gateway.sim.port import PackBridge, PackPort, Port
 from gateway.sim.wire import pace, pylontech
+from gateway.sim.wire.eg4_lifepower import REVOV, LifepowerPacks
 from gateway.sim.wire.eg4_ll import Eg4LlMasterLinkBus, Eg4LlPacks
 from gateway.sim.wire.jbd_up import JbdUpPacks
 from gateway.sim.wire.jk import JkMasterLinkBus, JkPacks
@@ -144,5 +145,10 @@ WIRINGS = {
         "Battery-Comm pair, no pack on address 1"),
     "eg4-ll-listen": Wiring("eg4-ll", range(1, 17), (Socket(Eg4LlMasterLinkBus, 19200, 0.002),),
         "A master polling the Battery-Comm pair; it cannot be seen there", fewest=2),
+    "eg4-lifepower": Wiring("eg4-lifepower", range(1, 16), (Socket(LifepowerPacks, 9600, 0.1),),
+        "Chained RS485 sockets, no pack on DIP 0"),
+    "eg4-lifepower-7c": Wiring("eg4-lifepower", range(1, 16),
+        (Socket(partial(LifepowerPacks, start=REVOV), 9600, 0.1),),
+        "The same, with Revov's start byte"),
 }
 # fmt: on
