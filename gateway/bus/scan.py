@@ -30,6 +30,7 @@ ORDER = (
     "pace-modbus",
     "eg4-ll",
     "eg4-lifepower",
+    "jbd",
 )
 JK_ADVICE = "On a JK, set UART1 to 001 in its app, and scan again"
 

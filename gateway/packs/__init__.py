@@ -15,6 +15,7 @@ PROTOCOLS = {
     "jbd-up": "jbd.up.JbdUp",
     "eg4-ll": "eg4.ll.Eg4Ll",
     "eg4-lifepower": "eg4.lifepower.Eg4Lifepower",
+    "jbd": "jbd.classic.Jbd",
 }
 
 

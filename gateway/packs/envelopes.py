@@ -1,8 +1,8 @@
 """Every binary envelope, without the drivers: for telling a master of any make from noise."""
 
 from gateway.packs.eg4.frames import LIFEPOWER
-from gateway.packs.jbd.frames import UP
+from gateway.packs.jbd.frames import ADDRESSED, CLASSIC, UP
 from gateway.packs.jk.records import RECORD
 from gateway.packs.rtu import RTU
 
-ENVELOPES = (RTU, RECORD, UP, LIFEPOWER)
+ENVELOPES = (RTU, RECORD, UP, LIFEPOWER, CLASSIC, ADDRESSED)

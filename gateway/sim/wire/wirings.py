@@ -10,6 +10,7 @@ from gateway.sim.port import PackBridge, PackPort, Port
 from gateway.sim.wire import pace, pylontech
 from gateway.sim.wire.eg4_lifepower import REVOV, LifepowerPacks
 from gateway.sim.wire.eg4_ll import Eg4LlMasterLinkBus, Eg4LlPacks
+from gateway.sim.wire.jbd import JbdPacks
 from gateway.sim.wire.jbd_up import JbdUpPacks
 from gateway.sim.wire.jk import JkMasterLinkBus, JkPacks
 from gateway.sim.wire.line import NO_FAULTS, Faults
@@ -150,5 +151,9 @@ WIRINGS = {
     "eg4-lifepower-7c": Wiring("eg4-lifepower", range(1, 16),
         (Socket(partial(LifepowerPacks, start=REVOV), 9600, 0.1),),
         "The same, with Revov's start byte"),
+    "jbd": Wiring("jbd", range(1), (Socket(JbdPacks, 9600, 0.05),),
+        "One board without an address"),
+    "jbd-addressed": Wiring("jbd", range(16), (Socket(partial(JbdPacks, addressed=True), 9600, 0.05),),
+        "Rack packs, their sockets by the LEDs in parallel"),
 }
 # fmt: on
