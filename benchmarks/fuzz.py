@@ -8,7 +8,6 @@ A target fails if it raises anything but its own error. Inputs that do are saved
 
 import gzip
 import json
-import struct
 import sys
 import tempfile
 from contextlib import suppress
@@ -33,20 +32,20 @@ with atheris.instrument_imports(include=["gateway"]):
     from gateway.outputs.documents import pack_document, stack_document
     from gateway.packs import PROTOCOLS, driver_class
     from gateway.packs.driver import FrameError
-    from gateway.packs.rtu import Read, RtuDriver
+    from gateway.packs.passwords import concealed
     from gateway.packs.ydt1363 import Frame, parse
     from gateway.section import ConfigError
     from gateway.state import StateFile
 
     DRIVERS = {name: driver_class(name) for name in PROTOCOLS}
 
-from pymodbus.framer import FramerRTU
 
 from gateway.sim.healthy import healthy
 from gateway.sim.port import Pty
 from gateway.sim.wire.wirings import WIRINGS
 from tests.packs.test_contract import every_request
 from tests.support.bench import Bench, policy
+from tests.support.envelopes import ENVELOPES, OVERHEARD
 
 ROOT = Path(__file__).parents[1]
 FOLDER = Path(tempfile.mkdtemp(prefix="packgate-fuzz-"))
@@ -59,15 +58,8 @@ def pack_protocol(name):
     driver = kind(driver_class(name)().wiring._replace(mode="master"))
     address = driver.addresses[0]
     requests = every_request(driver) + [driver.history_request(address, 0) for _ in range(driver.has_history)]
-    is_rtu, whole = issubclass(kind, RtuDriver), healthy(address)
-
-    def enveloped(request, payload):
-        if is_rtu:
-            size = Read(*struct.unpack(">BHH", request[1:6])).data_bytes
-            frame = request[:2] + bytes([size]) + payload[:size].ljust(size, b"\0")
-            return frame + FramerRTU.compute_CRC(frame).to_bytes(2)
-        asked = parse(request)
-        return Frame(asked.version, asked.address, 0x5A * (asked.code == 0x5A), payload[:2047]).encode()
+    requests += OVERHEARD.get(name, [])
+    (enveloped, payload_of), whole = ENVELOPES[name], healthy(address)
 
     def target(data):
         driver, request = kind(), requests[data[0] % len(requests) if data else 0]
@@ -75,9 +67,10 @@ def pack_protocol(name):
         for frame in (*splitter.feed(data[1:40]), *splitter.feed(data[40:])):
             with suppress(FrameError):
                 readings += driver.overhear(frame)
-        for reply in (data[1:], enveloped(request, data[1:])):
+        for reply in (data[1:], *[enveloped(request, data[1:])] * 2):
             with suppress(FrameError):
-                readings += driver.decode(request, reply)
+                readings += driver.believed(driver.decode(request, reply))
+        assert len(concealed(data)) == len(data)
         if readings:  # whatever decodes must also get through the limits, an encoder and JSON
             controller = Controller(POLICY)
             controller.ready = True
@@ -92,7 +85,7 @@ def pack_protocol(name):
 
     device = wiring.sockets[0].device({each: healthy(each) for each in wiring.addresses[:2]})
     replies = [(bytes([index]), b"".join(device.hear(request))) for index, request in enumerate(requests)]
-    payloads = [first + (reply[3:-2] if is_rtu else parse(reply).info) for first, reply in replies if reply]
+    payloads = [first + payload_of(reply) for first, reply in replies if reply]
     return target, payloads + [
         first + request + reply for (first, reply), request in zip(replies, requests, strict=True)
     ]

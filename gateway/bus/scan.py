@@ -18,19 +18,12 @@ from gateway.port import Port
 
 BAUD_RATES = (19200, 9600, 115200)
 PATIENT_TIMEOUT_S = 0.5
+LIKELY = 4  # after so many silent addresses in a row, a pack is not expected
 BETWEEN_PROTOCOLS_S = 0.2  # two requests run together can hold a third make's frame
 #: A make comes before those that it can imitate, or for whose writes its own reads could be taken.
 ORDER = (
-    "seplos-v2",
-    "seplos-v3",
-    "jk",
-    "jbd-up",
-    "pylontech",
-    "pace",
-    "pace-modbus",
-    "eg4-ll",
-    "eg4-lifepower",
-    "jbd",
+    *("seplos-v2", "seplos-v3", "jk", "jbd-up", "pylontech", "pace", "pace-modbus"),
+    *("eg4-ll", "eg4-lifepower", "daly", "jbd"),
 )
 JK_ADVICE = "On a JK, set UART1 to 001 in its app, and scan again"
 
@@ -160,8 +153,8 @@ class Scan:
             asker = Asker(line, driver, doubt=self._doubt)
             self._failures.clear()
             await asker.idle(self._free_s)
-            for address in addresses:
-                if await self._open(line, asker, driver, address, patient=not thorough):
+            for tried, address in enumerate(addresses):
+                if await self._open(line, asker, driver, address, patient=not thorough and tried < LIKELY):
                     break
             else:
                 self._free_s = line.last_byte_s + BETWEEN_PROTOCOLS_S  # a request's timeout is longer
@@ -198,9 +191,9 @@ class Scan:
         async with open_line(self._port, driver.baud, driver.splitter()) as line:
             asker, silent_in_a_row = Asker(line, driver, doubt=self._doubt), 0
             for address in _twice_where_likely(driver, packs):
-                if driver.chain_starts and silent_in_a_row >= 4 and address not in driver.chain_starts:
+                if driver.chain_starts and silent_in_a_row >= LIKELY and address not in driver.chain_starts:
                     continue
-                readings = await self._open(line, asker, driver, address, patient=silent_in_a_row < 4)
+                readings = await self._open(line, asker, driver, address, patient=silent_in_a_row < LIKELY)
                 silent_in_a_row = 0 if readings else silent_in_a_row + 1
                 if readings and (not _measured(packs) or readings[0].whole_stack):
                     readings += await self._identify(asker, driver, address)
@@ -233,7 +226,7 @@ class Scan:
         opening = driver.plan(address, frozenset()).vital[0]
         readings: list[Reading] = []
         for query in driver.plan(address, {opening.name}).vital[1:]:
-            if query.name in ("counts", "cells"):
+            if query.name.startswith(("counts", "cells")):
                 with suppress(FrameError, TimeoutError):
                     readings += (await asker.ask(query.request, _timeout_s(driver), driver.decode)).value
         return readings

@@ -6,7 +6,7 @@ from typing import Annotated, get_args
 from pydantic import Field, field_validator
 
 from gateway.packs import PROTOCOLS
-from gateway.packs.driver import Mode
+from gateway.packs.driver import CurrentSign, Mode
 from gateway.port import RtsLevel, check_port
 from gateway.section import Section, one_of
 
@@ -21,6 +21,7 @@ class BusSettings(Section):
     gap_ms: Annotated[float, Field(ge=0, le=5000)] | None = None
     timeout_ms: Annotated[float, Field(ge=50, le=5000)] | None = None
     current_scale: Annotated[float, Field(gt=0, le=10)] = 1.0
+    current_sign: CurrentSign = "auto"
     rs485_rts: RtsLevel | None = None
 
     _port = field_validator("port")(check_port)
@@ -41,6 +42,11 @@ class BusSettings(Section):
     @classmethod
     def _known_mode(cls, name: object) -> str:
         return one_of(name, get_args(Mode))
+
+    @field_validator("current_sign", mode="before")
+    @classmethod
+    def _known_sign(cls, name: object) -> str:
+        return one_of(name, get_args(CurrentSign))
 
     @field_validator("addresses")
     @classmethod

@@ -16,6 +16,7 @@ PROTOCOLS = {
     "eg4-ll": "eg4.ll.Eg4Ll",
     "eg4-lifepower": "eg4.lifepower.Eg4Lifepower",
     "jbd": "jbd.classic.Jbd",
+    "daly": "daly.protocol.Daly",
 }
 
 

@@ -7,6 +7,7 @@ from typing import ClassVar, Literal, NamedTuple, Protocol
 from gateway.model import Reading
 
 Mode = Literal["auto", "poll", "master", "listen"]
+CurrentSign = Literal["auto", "normal", "reversed"]
 ErrorKind = Literal[
     "malformed", "truncated", "length", "checksum", "no-frame",
     "echo", "return-code", "mismatch", "implausible"
@@ -70,6 +71,7 @@ class Wiring(NamedTuple):
     mode: Mode = "auto"
     cells: int | None = None
     current_scale: float = 1.0
+    current_sign: CurrentSign = "auto"
 
 
 class Driver(ABC):

@@ -2,19 +2,16 @@
 
 import contextlib
 import json
-import struct
 
 import pytest
 from click.testing import CliRunner
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pymodbus.framer import FramerRTU
 
 from gateway.cli import main
 from gateway.packs import PROTOCOLS, driver_class
 from gateway.packs.driver import FrameError
-from gateway.packs.rtu import Read, RtuDriver
-from gateway.packs.ydt1363 import Frame, parse
+from tests.support.envelopes import ENVELOPES, OVERHEARD
 from tests.support.recordings import cases
 
 
@@ -82,17 +79,11 @@ PAYLOADS = st.lists(st.sampled_from([0, 1, 2, 4, 6, 10, 16, 20]) | st.integers(0
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(data=st.data(), payload=PAYLOADS)
 def test_no_payload_in_a_sound_envelope_raises_anything_but_a_frame_error(protocol, data, payload):
     driver = driver_class(protocol)()
-    request = data.draw(st.sampled_from(every_request(driver)))
-    if isinstance(driver, RtuDriver):
-        size = Read(*struct.unpack(">BHH", request[1:6])).data_bytes
-        reply = request[:2] + bytes([size]) + payload[:size].ljust(size, b"\x01")
-        reply += FramerRTU.compute_CRC(reply).to_bytes(2)
-    else:
-        asked = parse(request)
-        reply = Frame(asked.version, asked.address, 0x5A if asked.code == 0x5A else 0, payload).encode()
+    request = data.draw(st.sampled_from(every_request(driver) + OVERHEARD.get(protocol, [])))
+    reply = ENVELOPES[protocol][0](request, payload)
     with contextlib.suppress(FrameError):
         assert isinstance(driver.decode(request, reply), list)

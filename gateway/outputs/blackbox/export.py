@@ -13,7 +13,7 @@ from gateway.control.profile import Profile
 from gateway.control.settings import ChargingSettings, FailsafeSettings, StackSettings
 from gateway.outputs.blackbox.recording import EXPORT_FORMAT, EXPORT_VERSION, MAX_JSON_BYTES
 from gateway.packs import PROTOCOLS, driver_class
-from gateway.packs.driver import Driver, Mode, Wiring
+from gateway.packs.driver import CurrentSign, Driver, Mode, Wiring
 from gateway.section import one_of
 
 _MAKE_ONE = "`packgate events --export` makes one"
@@ -42,6 +42,7 @@ class Bus(Part):
     mode: Mode
     cells: int | None
     current_scale: Annotated[float, Field(gt=0, le=10)]
+    current_sign: CurrentSign = "auto"
 
     @field_validator("protocol")
     @classmethod
@@ -52,7 +53,9 @@ class Bus(Part):
         return f"{self.name}-{address}" if self.name else str(address)
 
     def driver(self) -> Driver:
-        return driver_class(self.protocol)(Wiring(self.baud, self.mode, self.cells, self.current_scale))
+        return driver_class(self.protocol)(
+            Wiring(self.baud, self.mode, self.cells, self.current_scale, self.current_sign)
+        )
 
 
 class Setup(Part):

@@ -139,7 +139,7 @@ class Eg4Lifepower(BinaryDriver):
         return Plan((status,), once=tuple(once))
 
     def probes(self, *, thorough: bool) -> Sequence[int]:
-        return [address for address in ((0, *range(2, 16)) if thorough else (1,)) for _ in STARTS]
+        return [address for address in (range(2, 16) if thorough else (1, 0)) for _ in STARTS]
 
     def unanswered(self, request: bytes) -> None:
         self._starts.missed(request[1])

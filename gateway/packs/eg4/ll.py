@@ -119,7 +119,8 @@ class Eg4Ll(RtuDriver):
         if read.function != HOLDING:
             raise FrameError("mismatch", f"function {read.function} is not a read that {self.name} has")
         block = Block(data, 2 * read.start)
-        values = _live(block) | {name: text(raw) for name, raw in block.values(NAMES).items()}
+        values = _live(block)
+        values |= {name: text(raw) for name, raw in block.values(NAMES).items()}
         trips = block.values(THRESHOLDS)
         if trips.keys() == THRESHOLDS.keys() and trips["cell_high_mv"]:  # all are zero on the link bus
             values["thresholds"] = Thresholds(**trips)

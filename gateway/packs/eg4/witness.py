@@ -1,12 +1,12 @@
 """Most single-bit errors pass LifePower4's check, so no one reply may raise a limit.
 
 What seldom changes (alarms, switches, capacity, the SOC's whole per cent) counts once two replies in a row
-agree on it. Cells and their sensors are as far out as either of two replies has them, so a cut takes one reply
-and a release two. The current, which can raise a limit by erring either way, is the middle one of three.
+agree on it. Cells and their sensors are as far out as either of two replies has them, so a cut takes one
+reply and a release two. The current, which can raise a limit by erring either way, is the middle of three.
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import median
 from typing import TypeVar
 
@@ -30,9 +30,10 @@ def _steady(reading: Reading) -> Reading:
 
 
 def _widened(now: Sequence[N], before: Sequence[N]) -> tuple[N, ...]:
-    """With the earlier highest and lowest kept where they lie further out, in their places if those are free."""
-    values = list(now)
-    for extreme, opposite in ((max, min), (min, max)) if before else ():
+    """With the earlier highest and lowest kept if they lie further out, where possible in their places."""
+    values: list[N] = list(now)
+    sides: tuple[tuple[Callable[[Sequence[N]], N], ...], ...] = ((max, min), (min, max))
+    for extreme, opposite in sides if before else ():
         if extreme([*values, *before]) not in values:
             place = before.index(extreme(before))
             is_taken = values[place] == opposite(values) and values.count(values[place]) == 1

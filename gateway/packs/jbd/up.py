@@ -47,14 +47,20 @@ PROTECTIONS = alarm_bits(
         **dict.fromkeys((4, 5, 30), Alarm.CHARGE_OVERCURRENT),
         **dict.fromkeys((6, 7, 31), Alarm.DISCHARGE_OVERCURRENT),
         **dict(enumerate(TEMPERATURES, 8)),
-        **{15: Alarm.CELL_IMBALANCE, 17: Alarm.LOW_SOC, 18: Alarm.SHORT_CIRCUIT, 27: Alarm.REVERSE_POLARITY},
+        15: Alarm.CELL_IMBALANCE,
+        17: Alarm.LOW_SOC,
+        18: Alarm.SHORT_CIRCUIT,
+        27: Alarm.REVERSE_POLARITY,
         **dict.fromkeys((*range(19, 25), 26), Alarm.HARDWARE_FAULT),
     }
 )
 WARNINGS = alarm_bits(
     warn={
         **dict(enumerate((*VOLTAGES, Alarm.CHARGE_OVERCURRENT, Alarm.DISCHARGE_OVERCURRENT, *TEMPERATURES))),
-        **{13: Alarm.CELL_IMBALANCE, 15: Alarm.LOW_SOC, 16: Alarm.HARDWARE_FAULT, 17: Alarm.HARDWARE_FAULT},
+        13: Alarm.CELL_IMBALANCE,
+        15: Alarm.LOW_SOC,
+        16: Alarm.HARDWARE_FAULT,
+        17: Alarm.HARDWARE_FAULT,
     }
 )
 THRESHOLDS = {

@@ -10,7 +10,9 @@ from gateway.sim.wire.packs import bits, cells_c, cells_mv, flags, in_order, sca
 STATUS, FIRMWARE, SERIAL = 0x01, 0x33, 0x42
 EG4, REVOV = 0x7E, 0x7C
 _PROTECTIONS = {  # a bit's number counts through the ten status bytes, eight to each
-    **{Alarm.HARDWARE_FAULT: 4, Alarm.REVERSE_POLARITY: 10, Alarm.MOSFET_OVERTEMPERATURE: 45},
+    Alarm.HARDWARE_FAULT: 4,
+    Alarm.REVERSE_POLARITY: 10,
+    Alarm.MOSFET_OVERTEMPERATURE: 45,
     **in_order(Alarm.DISCHARGE_OVERTEMPERATURE, Alarm.DISCHARGE_UNDERTEMPERATURE, first=16),
     **in_order(Alarm.SHORT_CIRCUIT, Alarm.CHARGE_OVERCURRENT, Alarm.CELL_OVERVOLTAGE, first=26),
     **in_order(Alarm.DISCHARGE_OVERCURRENT, None, Alarm.CELL_UNDERVOLTAGE, first=27),

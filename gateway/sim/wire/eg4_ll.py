@@ -71,7 +71,8 @@ def _parameters(pack: Reading) -> bytes:
         81: now.discharge_current_a,
     }
     levels = {
-        **{68: scaled(now.cell_high_mv), 62: scaled(now.cell_low_mv)},
+        68: scaled(now.cell_high_mv),
+        62: scaled(now.cell_low_mv),
         **{number: scaled(value, 100) for number, value in hundredths.items()},
         **{number: scaled(celsius) + 50 for number, celsius in thermal.items()},
     }

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from gateway.model import Reading
 from gateway.sim.port import PackBridge, PackPort, Port
 from gateway.sim.wire import pace, pylontech
+from gateway.sim.wire.daly import DalyPacks
 from gateway.sim.wire.eg4_lifepower import REVOV, LifepowerPacks
 from gateway.sim.wire.eg4_ll import Eg4LlMasterLinkBus, Eg4LlPacks
 from gateway.sim.wire.jbd import JbdPacks
@@ -155,5 +156,9 @@ WIRINGS = {
         "One board without an address"),
     "jbd-addressed": Wiring("jbd", range(16), (Socket(partial(JbdPacks, addressed=True), 9600, 0.05),),
         "Rack packs, their sockets by the LEDs in parallel"),
+    "daly": Wiring("daly", range(1, 17), (Socket(DalyPacks, 9600, 0.04),),
+        "A and B of all boards in parallel"),
+    "daly-old": Wiring("daly", range(1, 17), (Socket(partial(DalyPacks, old=True), 9600, 0.04),),
+        "The same, with the other sign and spare frames"),
 }
 # fmt: on

@@ -1,0 +1,1 @@
+"""Daly Smart BMS boards."""
