@@ -4,6 +4,7 @@ import pytest
 
 from gateway.control.controller import Controller
 from gateway.packs import PROTOCOLS, driver_class
+from gateway.packs.driver import Wiring
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.line import Faults, Line
 from gateway.sim.wire.pylontech import PylontechConsole
@@ -125,7 +126,8 @@ def test_a_master_that_wakes_later_gets_the_line_and_gives_it_back(monkeypatch, 
 @pytest.mark.parametrize("name", WIRINGS)
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_no_protocol_setting_sends_any_make_a_write(monkeypatch, read, name, protocol):
-    for mode in ("auto", "master"):
+    has_groups = driver_class(protocol)(Wiring(mode="master")).group_address is not None
+    for mode in ("auto", "master")[: 1 + has_groups]:
         port = VirtualPort.wired(monkeypatch, name, WIRINGS[name].addresses[:3])
         bus = read(port, protocol, mode=mode).run(25)
         assert not port.device.writes

@@ -2,12 +2,14 @@
 
 import csv
 import tomllib
+from itertools import pairwise
 
 import pytest
 from click.testing import CliRunner
 
 from gateway.cli import main
 from gateway.config import load
+from gateway.packs import PROTOCOLS
 from gateway.packs.ydt1363 import Frame
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.line import Faults
@@ -15,9 +17,11 @@ from gateway.sim.wire.wirings import WIRINGS
 from tests.support.rig import toml
 from tests.support.virtual import VirtualPort
 
+SECOND_BAUD = ("pylontech-clone", "eg4-ll-link", "eg4-ll-listen")  # which a bridge hides
 UNSEEN = {
     "seplos-v2-listen": [0],
     "pace-listen": [1],
+    "eg4-ll-listen": [1],
     "seplos-v2-totals": range(1, 16),
     "seplos-v2-both": range(1, 16),
 }
@@ -33,7 +37,7 @@ def test_every_wiring_gives_a_working_configuration(monkeypatch, packgate, tmp_p
     config = load(tmp_path / "found.toml")
     (bus,) = config.settings.bus
     assert bus.protocol == port.protocol
-    assert bus.baud == port.baud or (path.startswith("socket") and name == "pylontech-clone")
+    assert bus.baud == port.baud or (path.startswith("socket") and name in SECOND_BAUD)
     assert set(bus.addresses) == set(port.packs) - set(UNSEEN.get(name, ()))
     assert config.policy.profile.cells == len(port.packs[bus.addresses[0]].cell_voltages_mv)
     assert ("INCOMPLETE" in result.stderr) == (name in UNSEEN)
@@ -49,13 +53,19 @@ def test_every_wiring_gives_a_working_configuration(monkeypatch, packgate, tmp_p
         ("pace-modbus", [15]),
         ("pace", [1, 2, 4]),
         ("pylontech", [2, 3, 5]),
+        ("jk", [4, 9]),
+        ("jbd-up", [3, 15]),
+        ("eg4-ll", [17]),
+        ("eg4-lifepower-7c", [6, 8]),
+        ("jbd-addressed", [5]),
+        ("daly-old", [7, 16]),
     ],
 )
 def test_gaps_and_an_untidy_line_hide_no_pack(monkeypatch, packgate, name, addresses):
     port = VirtualPort.wired(monkeypatch, name, addresses, Faults(echo=True, stray_bytes=True))
     result = packgate(port, "scan", "/dev/virtual")
     assert tomllib.loads(result.stdout)["bus"][0]["addresses"] == addresses
-    assert not port.device.writes and result.took_s < 45
+    assert not port.device.writes and result.took_s < 120
 
 
 class Answers:
@@ -86,15 +96,26 @@ def test_finding_nothing_says_what_the_line_did(monkeypatch, packgate, device, f
     port = VirtualPort(monkeypatch, device, 9600, faults=faults)
     result = packgate(port, "scan", "/dev/virtual")
     assert (result.exit_code, result.stdout) == (1, "")
-    assert verdict in result.stderr and result.took_s < 45
+    assert verdict in result.stderr and result.took_s < 120
     assert not (isinstance(device, Talks) and port.sent)
 
 
-def test_mixed_cell_counts_are_refused_by_name(monkeypatch, packgate):
-    port = VirtualPort.wired(monkeypatch, "seplos-v2", [0, 1])
-    port.packs[1] = healthy(1, cells=15)
+def test_a_scan_knows_every_protocol_and_keeps_them_apart(monkeypatch, packgate):
+    port = VirtualPort(monkeypatch, Answers(b"\x01\x83\x02\xc0\xf1"), 9600)
+    tried = packgate(port, "scan", "/dev/virtual").stderr
+    assert all(f"Trying {protocol} " in tried for protocol in PROTOCOLS)
+    first_jbd = next(turn for turn, (_, sent) in enumerate(port.sent) if sent[0] == 0xDD)
+    assert {sent[1] for _, sent in port.sent[:first_jbd] if sent[0] == 0xA5} == {*range(0x40, 0x50), 0x80}
+    for (earlier_s, earlier), (later_s, later) in pairwise(port.sent):
+        assert len(earlier) == len(later) or later_s - earlier_s > 0.2
+
+
+@pytest.mark.parametrize("name", ["seplos-v2", "jk", "jbd-addressed", "daly"])
+def test_mixed_cell_counts_are_refused_by_name(monkeypatch, packgate, name):
+    port = VirtualPort.wired(monkeypatch, name, [1, 2])
+    port.packs[2] = healthy(2, cells=15)
     result = packgate(port, "scan", "/dev/virtual")
-    assert result.exit_code == 1 and "pack 0 has 16, pack 1 has 15" in result.stderr
+    assert result.exit_code == 1 and "pack 1 has 16, pack 2 has 15" in result.stderr
 
 
 def test_a_missing_port_is_a_usage_error(tmp_path):

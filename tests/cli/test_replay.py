@@ -142,8 +142,8 @@ def test_every_protocol_comes_back_as_it_was_recorded(tmp_path, replay, protocol
         (lambda text: json.loads(text) | {"version": 2}, "upgrade packgate"),
         (lambda text: json.loads(text) | {"moments": []}, "moments"),
         (
-            lambda text: text.replace('"protocol": "seplos-v2"', '"protocol": "jk"').encode(),
-            "'jk' is unknown",
+            lambda text: text.replace('"protocol": "seplos-v2"', '"protocol": "ant"').encode(),
+            "'ant' is unknown",
         ),
         (lambda text: text.replace('"label": "bus1"', '"label": "x"').encode(), "does not list"),
     ],

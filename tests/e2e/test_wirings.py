@@ -27,9 +27,16 @@ PACKS = {
     "pace": ("superpack-100", 16, 100),
     "pace-modbus": ("superpack-100", 16, 100),
     "pace-modbus-split": ("generic-lfp-15s", 15, 80),
+    "jk": ("generic-lfp-16s", 16, 200),
+    "jbd-up": ("eco-worthy-100", 16, 100),
+    "eg4-ll": ("eg4-ll", 16, 100),
+    "eg4-lifepower": ("generic-lfp-16s", 16, 100),
+    "jbd": ("generic-lfp-16s", 16, 100),
+    "daly": ("generic-lfp-16s", 16, 120),
 }
-FEWER = {"pace-modbus-split": 3}  # only another firmware on a wiring that is run in full, and a slow one
-HIDDEN_MASTER = ("seplos-v2-listen", "pace-listen")
+# Only another firmware on a wiring that is run in full, and a slow one.
+FEWER = {"pace-modbus-split": 3, "daly-old": 3}
+HIDDEN_MASTER = ("seplos-v2-listen", "pace-listen", "eg4-ll-listen")
 
 
 class Site:
@@ -69,15 +76,18 @@ class Site:
                 assert port.line.gateway_bytes == 0, self.name
 
 
-@pytest.mark.parametrize("protocol", dict.fromkeys(wiring.protocol for wiring in WIRINGS.values()))
-def test_every_wiring_reaches_can_at_its_largest(rig, protocol):
-    names = [name for name, wiring in WIRINGS.items() if wiring.protocol == protocol]
+@pytest.mark.parametrize("share", range(3))
+def test_every_wiring_reaches_can_at_its_largest(rig, share):
+    names = list(WIRINGS)[share * 12 :][: 12 if share < 2 else None]
     sites = [Site(rig, name, FEWER.get(name)) for name in names]
     for site in sites:
         visible = list(site.packs.values())[site.name in HIDDEN_MASTER :]
         site.shows(visible)
         site.full = visible[len(visible) > 1].address
-        site.packs[site.full] = site.packs[site.full]._replace(cell_voltages_mv=cells(3605, site.cell_count))
+        high = cells(3605, site.cell_count)
+        site.packs[site.full] = site.packs[site.full]._replace(
+            cell_voltages_mv=high, voltage_v=sum(high) / 1000
+        )
     for site in sites:
         assert site.rig.told(charge_a=0).discharge_a > 0, site.name
         site.was_polite()
@@ -108,17 +118,18 @@ def test_packs_leave_and_return(rig):
         site.shows()
 
 
-def test_two_buses_of_different_makes_are_one_stack(rig):
-    seplos = {address: healthy(address, current_a=10) for address in (0, 1)}
-    pace = {address: healthy(address, capacity_ah=200, current_a=20) for address in (1, 2)}
+@pytest.mark.parametrize("makes", [("seplos-v2", "pace"), ("jk", "daly-old")])
+def test_two_buses_of_different_makes_are_one_stack(rig, makes):
+    small = {address: healthy(address, current_a=10) for address in (0, 1)}
+    large = {address: healthy(address, capacity_ah=200, current_a=20) for address in (1, 2)}
     buses = []
-    for name, packs in (("seplos-v2", seplos), ("pace", pace)):
+    for name, packs in zip(makes, (small, large), strict=True):
         [bus] = WIRINGS[name].buses(rig.stack.enter_context(WIRINGS[name].plugged(packs)))
         buses.append(bus | {"name": name})
     rig.run(stack={"profile": "generic-lfp-16s"}, bus=buses)
     rig.told(charge_a=300, discharge_a=300)
     wait_for(lambda: rig.can.latest.get(0x356, b"")[2:4] == struct.pack("<h", 600))
-    pace[1] = pace[1]._replace(cell_voltages_mv=cells(2890))
+    large[1] = large[1]._replace(cell_voltages_mv=cells(2890))
     rig.told(charge_a=300, discharge_a=0)
 
 

@@ -108,6 +108,8 @@ class Daly(BinaryDriver):
         first = (
             q for q in (counts, capacity) if q.name not in works and self._misses[q.request] < TRIES_AT_FIRST
         )
+        # It may have woken just as any board was asked, and have neighbours that would answer too.
+        own = Query("own address", framed(FIRST_ASKED + address - 1, TOTALS, bytes(8)))
         return Plan(
             (
                 totals,
@@ -118,7 +120,7 @@ class Daly(BinaryDriver):
                 query("alarms", FLAGS),
             ),
             occasional=(counts, query("balancing", BALANCING)),
-            once=(capacity, query("identity", MODEL)),
+            once=(*[own] * asks_any, capacity, query("identity", MODEL)),
         )
 
     def probes(self, *, thorough: bool) -> Sequence[int]:
@@ -152,7 +154,9 @@ class Daly(BinaryDriver):
             raise FrameError("malformed", "the request is for no board")
         frames = A5.replies(request, reply, bytes((START, board, command)))
         values = self._values(board, command, [frame[DATA] for frame in frames])
-        self._forms.answered(board, (request[1] == ANY_BOARD, request[4]))
+        form = request[1] == ANY_BOARD, request[4]
+        if form in FORMS[: 2 if board in self._forms.proven else 3]:  # its own address is the better way
+            self._forms.answered(board, form)
         return [Reading(board, **values)]
 
     def _values(self, board: int, command: int, parts: list[bytes]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from gateway.model import Reading
 
-N = TypeVar("N", int, float)
+N = TypeVar("N", bound=float)
 RESTING_CELL_V = 3.3
 SUM_WITHIN_V = 0.5
 
@@ -34,7 +34,7 @@ def _widened(now: Sequence[N], before: Sequence[N]) -> tuple[N, ...]:
     values: list[N] = list(now)
     sides: tuple[tuple[Callable[[Sequence[N]], N], ...], ...] = ((max, min), (min, max))
     for extreme, opposite in sides if before else ():
-        if extreme([*values, *before]) not in values:
+        if extreme([extreme(values), extreme(before)]) not in values:
             place = before.index(extreme(before))
             is_taken = values[place] == opposite(values) and values.count(values[place]) == 1
             values[values.index(extreme(values)) if is_taken else place] = extreme(before)

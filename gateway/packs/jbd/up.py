@@ -1,7 +1,7 @@
 """The UP16S rack BMS on its RS485-1 socket: function 78 reads a block of bytes."""
 
 import struct
-from collections.abc import Callable, Set
+from collections.abc import Callable, Sequence, Set
 from typing import Any
 
 from gateway.model import Alarm, Reading, Thresholds
@@ -167,6 +167,10 @@ class JbdUp(BinaryDriver):
             (_query("status", address, STATUS),),
             once=tuple(_query(name, address, block) for name, block in once),
         )
+
+    def probes(self, *, thorough: bool) -> Sequence[int]:
+        """Replies are slow, so the rarer baud rate is tried only at the usual addresses."""
+        return () if thorough and self.baud != self.baud_rates[0] else super().probes(thorough=thorough)
 
     def is_request(self, frame: bytes) -> bool:
         return UP.holds(frame) and (len(frame) == UP_ENVELOPE_BYTES or frame[1] not in (READ, LINK_READ))
