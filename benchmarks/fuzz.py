@@ -77,9 +77,10 @@ def pack_protocol(name):
             for now_s, reading in enumerate((whole, *readings[:3])):
                 controller.take(str(reading.address), reading, Source(), now_s)
                 snapshot = controller.step(now_s)
-            assert (
-                0 <= snapshot.limits.charge_a.value <= 50 * 255 and 48 <= snapshot.limits.charge_v.value <= 56
-            )
+            # A pack that shows too few cells is told a voltage that suits them.
+            fewest = min(16, *(len(each.cell_voltages_mv or whole.cell_voltages_mv) for each in readings))
+            assert 0 <= snapshot.limits.charge_a.value <= 50 * 255
+            assert 3 * fewest <= snapshot.limits.charge_v.value <= 56
             dialects.SMA.burst(plain_report(snapshot))
             json.dumps([stack_document(snapshot), *map(pack_document, snapshot.packs)], allow_nan=False)
 

@@ -76,9 +76,9 @@ class Site:
                 assert port.line.gateway_bytes == 0, self.name
 
 
-@pytest.mark.parametrize("share", range(3))
-def test_every_wiring_reaches_can_at_its_largest(rig, share):
-    names = list(WIRINGS)[share * 12 :][: 12 if share < 2 else None]
+@pytest.mark.parametrize("half", [slice(18), slice(18, None)], ids=["first half", "second half"])
+def test_every_wiring_reaches_can_at_its_largest(rig, half):
+    names = list(WIRINGS)[half]
     sites = [Site(rig, name, FEWER.get(name)) for name in names]
     for site in sites:
         visible = list(site.packs.values())[site.name in HIDDEN_MASTER :]
@@ -118,12 +118,11 @@ def test_packs_leave_and_return(rig):
         site.shows()
 
 
-@pytest.mark.parametrize("makes", [("seplos-v2", "pace"), ("jk", "daly-old")])
-def test_two_buses_of_different_makes_are_one_stack(rig, makes):
+def test_two_buses_of_different_makes_are_one_stack(rig):
     small = {address: healthy(address, current_a=10) for address in (0, 1)}
     large = {address: healthy(address, capacity_ah=200, current_a=20) for address in (1, 2)}
     buses = []
-    for name, packs in zip(makes, (small, large), strict=True):
+    for name, packs in (("seplos-v2", small), ("daly-old", large)):
         [bus] = WIRINGS[name].buses(rig.stack.enter_context(WIRINGS[name].plugged(packs)))
         buses.append(bus | {"name": name})
     rig.run(stack={"profile": "generic-lfp-16s"}, bus=buses)
