@@ -145,3 +145,14 @@ def test_history_with_the_wrong_protocol_writes_nothing(monkeypatch, packgate, t
     port = VirtualPort.wired(monkeypatch, name, [0, 1])
     assert history(packgate, port, tmp_path, "pace").exit_code == 1
     assert not port.device.writes and (name == "seplos-v2" or port.sent == [])
+
+
+@pytest.mark.parametrize("name", ["jk-listen", "jbd-up", "eg4-ll", "eg4-lifepower-7c", "jbd", "daly-old"])
+def test_setup_gives_a_configuration_with_which_the_doctor_reads_every_pack(
+    monkeypatch, packgate, tmp_path, name
+):
+    port = VirtualPort.wired(monkeypatch, name, WIRINGS[name].addresses[:2], current_a=-5)
+    (path := tmp_path / "packgate.toml").write_text(toml({"state_dir": str(tmp_path)}))
+    result = packgate(port, "setup", "--yes", "--config", str(path), "--port", "socket://127.0.0.1:1")
+    assert result.exit_code == 0 and load(path).settings.bus[0].protocol == port.protocol, result.output
+    assert f"these packs are read: {', '.join(map(str, port.packs))}" in result.output, result.output
