@@ -48,7 +48,7 @@ def main() -> None:
             faults = list(filter(None, outcomes))
             failed |= bool(faults)
             took = f"median {median(times_s):.0f} s, longest {max(times_s):.0f} s"
-            print(f"{protocol:<12} {len(runs) - len(faults)} of {len(runs)}, {took}", *faults, sep="\n  ")
+            print(f"{protocol:<13} {len(runs) - len(faults)} of {len(runs)}, {took}", *faults, sep="\n  ")
     sys.exit(failed)
 
 

@@ -79,7 +79,7 @@ class Driver(ABC):
 
     name: ClassVar[str]
     baud_rates: ClassVar[tuple[int, ...]]  # the usual one first
-    addresses: ClassVar[Sequence[int]]  # searched when none are configured
+    addresses: Sequence[int]  # searched when none are configured
     #: Where addresses follow the order of a chain: those that a chain can begin with.
     chain_starts: ClassVar[Sequence[int]] = ()
     min_address: ClassVar[int] = 0

@@ -129,4 +129,6 @@ class Jbd(BinaryDriver):
         else:
             raise FrameError("mismatch", f"this is not a reply that is known for {self.name}")
         self._is_addressed.answered(address, is_addressed)
+        if not is_addressed:
+            self.addresses = range(1)  # such a board has the line to itself
         return [Reading(address, **values)]
