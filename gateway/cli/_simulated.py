@@ -21,12 +21,13 @@ from gateway.sim.wire.wirings import WIRINGS
 
 USUAL_PROFILES = {  # by wiring, or else by its protocol
     "seplos-v2": "seplos-polo-r",
-    "seplos-v3": "generic-lfp-16s",
     "pylontech": "pylontech-us3000c",
     "pylontech-old": "pylontech-us2000b-plus",
     "pylontech-clone": "generic-lfp-16s",
     "pace": "superpack-100",
     "pace-modbus": "superpack-100",
+    "jbd-up": "eco-worthy-100",
+    "eg4-ll": "eg4-ll",
 }
 #: What to simulate for profiles that leave the size to the pack.
 CAPACITIES_AH = {"pylontech-us2000c": 50.0, "pylontech-us3000": 74.0, "pylontech-us3000c": 74.0}
@@ -50,7 +51,7 @@ def stack_options(packs_default: str) -> Callable[[F], F]:
 
 
 def _usual_profile(wiring: str) -> str:
-    return USUAL_PROFILES.get(wiring) or USUAL_PROFILES[WIRINGS[wiring].protocol]
+    return USUAL_PROFILES.get(wiring) or USUAL_PROFILES.get(WIRINGS[wiring].protocol, "generic-lfp-16s")
 
 
 def table(name: str, **keys: object) -> str:

@@ -11,6 +11,12 @@ PROTOCOLS = {
     "pylontech": "pylontech.protocol.Pylontech",
     "pace": "pace.over_ascii.Pace",
     "pace-modbus": "pace.over_modbus.PaceModbus",
+    "jk": "jk.protocol.Jk",
+    "jbd-up": "jbd.up.JbdUp",
+    "eg4-ll": "eg4.ll.Eg4Ll",
+    "eg4-lifepower": "eg4.lifepower.Eg4Lifepower",
+    "jbd": "jbd.classic.Jbd",
+    "daly": "daly.protocol.Daly",
 }
 
 

@@ -8,6 +8,12 @@ from typing import NamedTuple
 from gateway.model import Reading
 from gateway.sim.port import PackBridge, PackPort, Port
 from gateway.sim.wire import pace, pylontech
+from gateway.sim.wire.daly import DalyPacks
+from gateway.sim.wire.eg4_lifepower import REVOV, LifepowerPacks
+from gateway.sim.wire.eg4_ll import Eg4LlMasterLinkBus, Eg4LlPacks
+from gateway.sim.wire.jbd import JbdPacks
+from gateway.sim.wire.jbd_up import JbdUpPacks
+from gateway.sim.wire.jk import JkMasterLinkBus, JkPacks
 from gateway.sim.wire.line import NO_FAULTS, Faults
 from gateway.sim.wire.pace import PaceLinkBus, PaceMasterLinkBus, PaceRs232
 from gateway.sim.wire.pace_modbus import PaceModbus
@@ -125,5 +131,34 @@ WIRINGS = {
         "Inverter ports of all packs in parallel"),
     "pace-modbus-split": Wiring("pace-modbus", _PACE, _pace(partial(PaceModbus, reserved=False)),
         "The same, with firmware that refuses reserved registers"),
+    "jk": Wiring("jk", range(16), (Socket(JkPacks, 115200, 0.03),),
+        "RS485-1 sockets of all packs in parallel"),
+    "jk-link": Wiring("jk", range(1, 16), (Socket(JkPacks, 115200, 0.03),),
+        "RS485-2, no pack on DIP 0"),
+    "jk-listen": Wiring("jk", range(16), (Socket(JkMasterLinkBus, 115200, 0.03),),
+        "RS485-2, whose master on DIP 0 polls and sends unasked"),
+    "jbd-up": Wiring("jbd-up", range(16), (Socket(JbdUpPacks, 9600, 0.2),),
+        "RS485-1 sockets of all packs in parallel"),
+    "jbd-up-relayed": Wiring("jbd-up", range(1, 16), (Socket(partial(JbdUpPacks, relayed=True), 9600, 0.2),),
+        "RS485-1 of a master, which answers for its slaves"),
+    "eg4-ll": Wiring("eg4-ll", range(2, 18), (Socket(Eg4LlPacks, 9600, 0.01),),
+        "RS485 sockets, no pack on address 1"),
+    "eg4-ll-link": Wiring("eg4-ll", range(2, 18), (Socket(partial(Eg4LlPacks, link_bus=True), 19200, 0.002),),
+        "Battery-Comm pair, no pack on address 1"),
+    "eg4-ll-listen": Wiring("eg4-ll", range(1, 17), (Socket(Eg4LlMasterLinkBus, 19200, 0.002),),
+        "A master polling the Battery-Comm pair; it cannot be seen there", fewest=2),
+    "eg4-lifepower": Wiring("eg4-lifepower", range(1, 16), (Socket(LifepowerPacks, 9600, 0.1),),
+        "Chained RS485 sockets, no pack on DIP 0"),
+    "eg4-lifepower-7c": Wiring("eg4-lifepower", range(1, 16),
+        (Socket(partial(LifepowerPacks, start=REVOV), 9600, 0.1),),
+        "The same, with Revov's start byte"),
+    "jbd": Wiring("jbd", range(1), (Socket(JbdPacks, 9600, 0.05),),
+        "One board without an address"),
+    "jbd-addressed": Wiring("jbd", range(16), (Socket(partial(JbdPacks, addressed=True), 9600, 0.05),),
+        "Rack packs, their sockets by the LEDs in parallel"),
+    "daly": Wiring("daly", range(1, 17), (Socket(DalyPacks, 9600, 0.04),),
+        "A and B of all boards in parallel"),
+    "daly-old": Wiring("daly", range(1, 17), (Socket(partial(DalyPacks, old=True), 9600, 0.04),),
+        "The same, with the other sign and spare frames"),
 }
 # fmt: on
