@@ -1,5 +1,7 @@
 """The early warnings on made-up readings: what each must say, and what must not fool it."""
 
+import json
+
 import pytest
 
 from gateway.model import Limit, PackState, Reason, Snapshot
@@ -23,6 +25,12 @@ class Watch:
             self.now_s += step_s
             self.warnings.publish(Snapshot(self.now_s, fresh=True, packs=states), ())
         return [(notice.code, notice.pack) for notice in self.warnings.notices]
+
+    def restart(self):
+        """On a computer whose clock begins again."""
+        stored = json.dumps(self.warnings.remember(), allow_nan=False)
+        self.warnings, self.now_s = EarlyWarnings(), 0.0
+        self.warnings.recall(json.loads(stored))
 
     def cook(self, hours, *packs):
         """A load that comes and goes every five minutes; each pack carries its `current_a` of it."""
@@ -90,7 +98,7 @@ def test_packs_that_are_read_one_after_another_do_not_differ(watch):
     for tick in range(1200):  # a hob that switches every 20 s, on a bus that takes 15 s for a round
         watch.run(5, *(load(-40.0 * ((tick - late) // 4 % 2)) for late in range(4)), step_s=5)
     assert watch.warnings.notices == ()
-    assert [len(pack.swing.shares) for pack in watch.warnings.currents.packs.values()] == [5] * 4
+    assert [len(pack.swing.shares) for pack in watch.warnings.evidence.currents.packs.values()] == [5] * 4
 
 
 def at(cell_mv, rest_mv, **values):
@@ -169,3 +177,34 @@ def test_at_an_end_the_voltage_says_who_is_right(watch):
 
 def test_a_pack_at_another_voltage_may_have_another_charge(watch):
     assert watch.run(7 * HOUR_S, *socs(10, 10, 10, **EMPTY), {"soc_pct": 60.0}, step_s=120) == []
+
+
+def test_evidence_adds_up_across_restarts(watch):
+    watch.run(120, FULL)
+    watch.restart()
+    assert watch.run(120, EARLY) == [("cell_weak", "0")]
+    odd = (load(), load(-22), load(soc_pct=35.0))
+    for _ in range(14):  # no half hour is enough in itself
+        watch.restart()
+        watch.run(1500, *odd)
+        raised = watch.run(300, *(pack | {"current_a": 0.0} for pack in odd))
+    assert raised == [("current_too_low", "1"), ("cell_weak", "0"), ("gauge_disagrees", "2")]
+    watch.restart()
+    assert watch.run(30, {}, {}, {}) == raised
+
+
+def test_the_wait_for_the_other_end_goes_on_after_a_restart(watch):
+    watch.run(120, EARLY)
+    assert watch.run(12 * HOUR_S, {}, step_s=120) == []
+    watch.restart()
+    assert watch.run(7 * HOUR_S, {}, step_s=120) == []
+    assert watch.run(2 * HOUR_S, {}, step_s=120) == [("cell_empties_first", "0")]
+
+
+def test_a_warning_leaves_with_its_pack(watch):
+    watch.run(120, BEHIND | {"serial": "A"}, BEHIND)
+    watch.restart()
+    assert watch.run(30, {"serial": None}) == [("cell_unbalanced", "0")]
+    assert watch.run(30, {"serial": "B"}) == []
+    watch.run(8 * 24 * HOUR_S, {"serial": "B"}, step_s=120)
+    assert watch.run(30, {"serial": "B"}, {}) == []

@@ -6,11 +6,20 @@ An unbalanced cell holds as much, but is ahead of the others or behind them.
 
 from collections import defaultdict
 from collections.abc import Iterator
-from enum import Enum, auto
-from math import inf
+from dataclasses import dataclass, field
+from enum import StrEnum, auto
+from typing import Annotated
 
 from gateway.model import Notice
-from gateway.outputs.warnings.sample import EMPTY_FROM_MV, FULL_FROM_MV, RESTING_C, Sample, charge_pct
+from gateway.outputs.warnings.sample import (
+    EMPTY_FROM_MV,
+    FULL_FROM_MV,
+    NEVER_S,
+    NOT_STORED,
+    RESTING_C,
+    Sample,
+    charge_pct,
+)
 
 # Gaps from the pack's middle cell, in percent of capacity. Cells are balanced at the top, so their
 # ordinary differences in capacity all show at the bottom.
@@ -28,7 +37,7 @@ _TEXTS = {
 }
 
 
-class Seen(Enum):
+class Seen(StrEnum):
     AHEAD = auto()
     BEHIND = auto()
     FULL_IN_STEP = auto()
@@ -59,57 +68,57 @@ def _sightings(pack: Sample) -> Iterator[tuple[Seen, int]]:
             yield Seen.EMPTY_IN_STEP, number
 
 
+@dataclass(slots=True)
 class _Cell:
     """How it stood when it was last seen at each end."""
 
-    __slots__ = ("_ahead_s", "_bottom", "_early_s", "_top", "_top_s")
-
-    def __init__(self) -> None:
-        self._top: Seen | None = None
-        self._bottom: Seen | None = None
-        self._top_s = self._early_s = self._ahead_s = -inf
+    top: Seen | None = None
+    bottom: Seen | None = None
+    top_s: float = NEVER_S
+    early_s: float = NEVER_S
+    ahead_s: float = NEVER_S
 
     def see(self, seen: Seen, now_s: float) -> None:
         if seen in (Seen.EMPTY_EARLY, Seen.EMPTY_IN_STEP):
-            if seen is Seen.EMPTY_EARLY and self._bottom is not seen:
-                self._early_s = now_s
-            self._bottom = seen
+            if seen is Seen.EMPTY_EARLY and self.bottom is not seen:
+                self.early_s = now_s
+            self.bottom = seen
         else:
-            if seen is Seen.AHEAD and self._top is not seen:
-                self._ahead_s = now_s
-            if self._top is Seen.BEHIND and seen is not Seen.BEHIND:
-                self._bottom = None  # it has been balanced, and must show anew how it empties
-            self._top, self._top_s = seen, now_s
+            if seen is Seen.AHEAD and self.top is not seen:
+                self.ahead_s = now_s
+            if self.top is Seen.BEHIND and seen is not Seen.BEHIND:
+                self.bottom = None  # it has been balanced, and must show anew how it empties
+            self.top, self.top_s = seen, now_s
 
     def code(self, now_s: float) -> str | None:
-        if self._top is Seen.BEHIND:
+        if self.top is Seen.BEHIND:
             return "cell_unbalanced"
-        if self._bottom is Seen.EMPTY_EARLY:
-            if self._top_s >= self._early_s - TOP_HOLDS_FOR_S:
+        if self.bottom is Seen.EMPTY_EARLY:
+            if self.top_s >= self.early_s - TOP_HOLDS_FOR_S:
                 return "cell_weak"
-            return "cell_empties_first" if now_s - self._early_s >= WAIT_FOR_OTHER_END_S else None
-        if self._top is Seen.AHEAD and (self._bottom or now_s - self._ahead_s >= WAIT_FOR_OTHER_END_S):
+            return "cell_empties_first" if now_s - self.early_s >= WAIT_FOR_OTHER_END_S else None
+        if self.top is Seen.AHEAD and (self.bottom or now_s - self.ahead_s >= WAIT_FOR_OTHER_END_S):
             return "cell_unbalanced"
         return None
 
 
+@dataclass
 class Cells:
     """The cells of one pack."""
 
-    def __init__(self) -> None:
-        self._last: set[tuple[Seen, int]] = set()
-        self._cells: defaultdict[int, _Cell] = defaultdict(_Cell)
+    by_number: dict[int, _Cell] = field(default_factory=dict)
+    last: Annotated[set[tuple[Seen, int]], NOT_STORED] = field(default_factory=set)
 
     def observe(self, pack: Sample, now_s: float) -> None:
         """Only what is seen twice running counts: the cells may have been read before the current changed."""
         sightings = set(_sightings(pack))
-        for seen, number in sightings & self._last:
-            self._cells[number].see(seen, now_s)
-        self._last = sightings
+        for seen, number in sightings & self.last:
+            self.by_number.setdefault(number, _Cell()).see(seen, now_s)
+        self.last = sightings
 
     def notices(self, pack_id: str, now_s: float) -> Iterator[Notice]:
         numbers: defaultdict[str, list[int]] = defaultdict(list)
-        for number, cell in self._cells.items():
+        for number, cell in self.by_number.items():
             if code := cell.code(now_s):
                 numbers[code].append(number)
         for code, found in numbers.items():

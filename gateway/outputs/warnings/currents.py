@@ -5,14 +5,14 @@ others. It shows in the swing: how far each pack's current has moved in the last
 by resistance alone. Only sizes are summed, so it does not matter that packs are read one after another.
 """
 
-from collections import deque
 from collections.abc import Iterator, Sequence
-from math import exp, inf, sqrt
+from dataclasses import dataclass, field
+from math import exp, sqrt
 from statistics import median, median_high
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from gateway.model import Notice
-from gateway.outputs.warnings.sample import Sample
+from gateway.outputs.warnings.sample import NEVER_S, NOT_STORED, Sample
 
 SWING_OVER_S = 120.0
 SMALLEST_C = 0.02  # below this, some BMSs report no current at all
@@ -41,26 +41,28 @@ _TEXTS = {
 }
 
 
+@dataclass
 class _Tally:
     """One pack's share by one measure, against the least and the most that would be fair."""
 
-    def __init__(self, measure: Measure) -> None:
-        self._measure = measure
-        self._own = self._least = self._most = 0.0
-        self._judged_s = -inf
-        self.shares: deque[float] = deque(maxlen=SPELLS)
-        self.code: str | None = None
+    own: float = 0.0
+    least: float = 0.0
+    most: float = 0.0
+    judged_s: float = NEVER_S
+    shares: list[float] = field(default_factory=list)
+    code: str | None = None
 
-    def add(self, own: float, least: float, most: float, now_s: float) -> None:
-        self._own, self._least, self._most = self._own + own, self._least + least, self._most + most
-        if self._least >= self._measure.spell_c_s and now_s - self._judged_s >= SHORTEST_SPELL_S:
-            self.shares.append(self._own / max(self._least, min(self._own, self._most)))
-            self._own = self._least = self._most = 0.0
-            self._judged_s = now_s
-            self._judge()
+    def add(self, measure: Measure, own: float, least: float, most: float, now_s: float) -> None:
+        self.own, self.least, self.most = self.own + own, self.least + least, self.most + most
+        if self.least >= measure.spell_c_s and now_s - self.judged_s >= SHORTEST_SPELL_S:
+            self.shares.append(self.own / max(self.least, min(self.own, self.most)))
+            del self.shares[:-SPELLS]
+            self.own = self.least = self.most = 0.0
+            self.judged_s = now_s
+            self._judge(measure)
 
-    def _judge(self) -> None:
-        _, warn_below, clear_above = self._measure
+    def _judge(self, measure: Measure) -> None:
+        _, warn_below, clear_above = measure
         if sum(share < warn_below for share in self.shares) >= SPELLS_TO_WARN:
             self.code = "current_too_low"
         elif sum(share > 1 / warn_below for share in self.shares) >= SPELLS_TO_WARN:
@@ -69,16 +71,17 @@ class _Tally:
             self.code = None
 
 
+@dataclass
 class _Pack:
-    def __init__(self, rate_c: float) -> None:
-        self.recent_c = rate_c
-        self.free_for_s = 0.0
-        self.swing, self.flow = _Tally(SWING), _Tally(FLOW)
+    recent_c: float
+    free_for_s: Annotated[float, NOT_STORED] = 0.0
+    swing: _Tally = field(default_factory=_Tally)
+    flow: _Tally = field(default_factory=_Tally)
 
 
+@dataclass
 class Currents:
-    def __init__(self) -> None:
-        self.packs: dict[str, _Pack] = {}
+    packs: dict[str, _Pack] = field(default_factory=dict)
 
     def observe(self, samples: Sequence[Sample], now_s: float, elapsed_s: float) -> None:
         kept = exp(-elapsed_s / SWING_OVER_S)
@@ -94,8 +97,8 @@ class Currents:
             packs = [sample for sample, _ in compared]
             swings = [(pack.swing, abs(sample.rate_c - pack.recent_c)) for sample, pack in compared]
             flows = [(pack.flow, abs(sample.rate_c)) for sample, pack in compared]
-            for sizes in (swings, flows):
-                _compare(packs, sizes, now_s, elapsed_s)
+            _compare(SWING, packs, swings, now_s, elapsed_s)
+            _compare(FLOW, packs, flows, now_s, elapsed_s)
 
     def notices(self) -> Iterator[Notice]:
         for pack_id, pack in self.packs.items():
@@ -104,7 +107,11 @@ class Currents:
 
 
 def _compare(
-    packs: Sequence[Sample], sizes: Sequence[tuple[_Tally, float]], now_s: float, elapsed_s: float
+    measure: Measure,
+    packs: Sequence[Sample],
+    sizes: Sequence[tuple[_Tally, float]],
+    now_s: float,
+    elapsed_s: float,
 ) -> None:
     """Of two packs, the one that carries more is taken for the sound one."""
     usual_c = median_high(size_c for _, size_c in sizes)
@@ -123,4 +130,4 @@ def _compare(
             warmer_c * (2 if len(packs) == 2 else 1)
         )  # the median of two is halfway
         least_c, most_c = least_c * min(1.0, excuse), most_c * max(1.0, excuse)
-        tally.add(size_c * elapsed_s, least_c * elapsed_s, most_c * elapsed_s, now_s)
+        tally.add(measure, size_c * elapsed_s, least_c * elapsed_s, most_c * elapsed_s, now_s)

@@ -5,6 +5,7 @@ comes from a difference in current, changes along the curve and is gone at its e
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from math import exp
 from statistics import median
 
@@ -22,19 +23,26 @@ TEXT = (
 )
 
 
+@dataclass
 class _Gap:
     """One pack's distance from the others, since that last changed."""
 
-    def __init__(self, gap_pct: float, usual_pct: float) -> None:
-        self.gap_pct, self.from_pct = gap_pct, usual_pct
-        self.held_s = self.held_at_an_end_s = 0.0
+    gap_pct: float
+    from_pct: float
+    held_s: float = 0.0
+    held_at_an_end_s: float = 0.0
 
 
+@dataclass
+class _Gauge:
+    gap: _Gap | None = None
+    lag_pct: float = 0.0
+    is_wrong: bool = False
+
+
+@dataclass
 class Gauges:
-    def __init__(self) -> None:
-        self._gaps: dict[str, _Gap] = {}
-        self._lags_pct: dict[str, float] = {}
-        self._wrong: set[str] = set()
+    packs: dict[str, _Gauge] = field(default_factory=dict)
 
     def observe(self, samples: Sequence[Sample], elapsed_s: float) -> None:
         if len(samples) < 2:
@@ -42,7 +50,8 @@ class Gauges:
         usual_c, kept = median(pack.rate_c for pack in samples), exp(-elapsed_s / LAG_FADES_IN_S)
         for pack in samples:
             gained_pct = 100 * (pack.rate_c - usual_c) * elapsed_s / 3600
-            self._lags_pct[pack.id] = self._lags_pct.get(pack.id, 0.0) * kept + gained_pct
+            gauge = self.packs.setdefault(pack.id, _Gauge())
+            gauge.lag_pct = gauge.lag_pct * kept + gained_pct
         middles_mv = [pack.middle_mv for pack in samples]
         usual_mv = median(middles_mv)
         alike = [
@@ -61,19 +70,21 @@ class Gauges:
             self._judge(pack, usual_pct, elapsed_s, at_an_end=at_an_end)
 
     def _judge(self, pack: Sample, usual_pct: float, elapsed_s: float, *, at_an_end: bool) -> None:
-        gap, gap_pct = self._gaps.get(pack.id), pack.soc_pct - usual_pct
+        gauge = self.packs[pack.id]
+        gap, gap_pct = gauge.gap, pack.soc_pct - usual_pct
         if gap is None or abs(gap_pct - gap.gap_pct) > SAME_GAP_WITHIN_PCT:
-            gap = self._gaps[pack.id] = _Gap(gap_pct, usual_pct)
+            gap = gauge.gap = _Gap(gap_pct, usual_pct)
         else:
             gap.held_s += elapsed_s * pack.is_free
             gap.held_at_an_end_s = gap.held_at_an_end_s + elapsed_s if at_an_end else 0.0
         moved = abs(usual_pct - gap.from_pct) >= HOLDS_OVER_PCT
         if moved or gap.held_s >= HOLDS_FOR_S or gap.held_at_an_end_s >= HOLDS_AT_AN_END_S:
-            real_pct = 0.0 if at_an_end else median((0.0, self._lags_pct[pack.id], gap_pct))
+            real_pct = 0.0 if at_an_end else median((0.0, gauge.lag_pct, gap_pct))
             if abs(gap_pct - real_pct) >= WARN_FROM_PCT:
-                self._wrong.add(pack.id)
+                gauge.is_wrong = True
             elif abs(gap_pct) <= CLEAR_WITHIN_PCT:
-                self._wrong.discard(pack.id)
+                gauge.is_wrong = False
 
     def notices(self) -> Iterator[Notice]:
-        return (Notice("gauge_disagrees", TEXT, pack_id) for pack_id in sorted(self._wrong))
+        wrong = sorted(pack_id for pack_id, gauge in self.packs.items() if gauge.is_wrong)
+        return (Notice("gauge_disagrees", TEXT, pack_id) for pack_id in wrong)

@@ -3,6 +3,8 @@
 from bisect import bisect
 from typing import NamedTuple, Self
 
+from pydantic import Field
+
 from gateway.model import PackState
 
 # LiFePO4 at rest, roughly. Only the steep ends are relied on. Current pushes a cell towards the end
@@ -11,6 +13,8 @@ _MV = (2500, 2800, 3000, 3100, 3200, 3250, 3330, 3350, 3400, 3450, 3600)
 _PCT = (0.0, 1.0, 3.0, 5.5, 10.0, 20.0, 85.0, 97.0, 99.0, 99.5, 100.0)
 FULL_FROM_MV, EMPTY_FROM_MV = 3400, 3215
 RESTING_C = 0.06
+NEVER_S = -1e12  # JSON has no infinity
+NOT_STORED = Field(exclude=True)  # marks what holds only while the readings go on without a break
 
 
 def charge_pct(cell_mv: float) -> float:
