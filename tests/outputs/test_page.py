@@ -1,11 +1,19 @@
 """The page in headless Chromium. One test tells each story, because a browser is slow to start."""
 
+import gzip
+import json
+from time import monotonic, time
+
 import pytest
 
 from gateway.model import Alarm, BusHealth, Notice
 from gateway.outputs import serving
-from tests.outputs.serving import HOSTILE, Served, chromium, emulate
+from gateway.outputs.web import output
+from gateway.outputs.web.recordings import Recordings
+from tests.outputs.serving import HOSTILE, INGRESS_PATH, PROXY_ADDRESS, Served, chromium, emulate, ingress
 from tests.support.bench import Bench, cells
+from tests.support.blackbox import Flight
+from tests.support.history import Pi
 from tests.support.rig import wait_for
 
 
@@ -135,3 +143,51 @@ def test_old_data_is_unmistakable_and_text_stays_text(page, monkeypatch):
     with Served(Bench(), port=web.port) as restarted:
         restarted.publish()
         wait_for(lambda: page.texts("#status, #banner") == ["Live"])
+
+
+def test_after_a_blackout_in_a_frame_behind_a_proxy(page, tmp_path, monkeypatch):
+    with Flight(tmp_path) as flight:
+        flight.set(1, cell_voltages_mv=cells(3610))
+        flight.run(3)
+    pi = Pi(tmp_path, time() - 4 * 86400).boot()
+    pi.run(2 * 86400, step_s=1800, power_kw=-0.5)
+    pi.stop()
+    pi.boot(after_s=2 * 86400, uptime_s=monotonic()).run(5, fresh=False, limits=None)
+    pi.stop()
+    times, state_document = {}, output.state_document
+
+    def with_times(*given):
+        state = state_document(*given)
+        return state | {"stack": state["stack"] | times}
+
+    monkeypatch.setattr(output, "state_document", with_times)
+    served = Served(Bench(), only_from=[PROXY_ADDRESS], plots=pi.plots, recordings=Recordings(tmp_path))
+    with served as web, ingress(web.port) as url:
+        downloads = {"behavior": "allow", "downloadPath": str(tmp_path)}
+        page.browser.execute_cdp_cmd("Browser.setDownloadBehavior", downloads)
+        page.browser.get(url)
+        page.browser.switch_to.frame(0)
+        page.shows("#banner", "Waiting for the first reading")
+        page.shows("#span", "30 days")
+        page.click("#span label:last-child")
+        page.shows("#plots .wide figcaption", "Energy a day", "In 0.0", "Out 23.8")
+
+        page.shows("#events", "Charge stopped by OV", "Download recording")
+        page.click("#events a")
+        (saved,) = wait_for(lambda: list(tmp_path.glob("packgate-event-*.json.gz")))
+        assert json.loads(gzip.decompress(saved.read_bytes())) == flight.export()
+
+        for key, seconds, words in (
+            ("empty", 7500, "Empty in 2 h 5 min"),
+            ("full", 3580, "Full in 1 h 0 min"),
+        ):
+            times = {"time_to_empty_s": None, "time_to_full_s": None, f"time_to_{key}_s": seconds}
+            web.publish()
+            page.shows("#battery", words)
+        assert "Empty in" not in page.texts("#battery")[0]
+        emulate(page.browser, 360, 800)
+        wait_for(page.fits)
+        assert page.complaints() == []
+        addresses = page.each("[href], [src]", "e.href || e.src")
+        assert addresses and all(each.startswith(url + INGRESS_PATH[1:]) for each in addresses)
+        page.browser.get("about:blank")

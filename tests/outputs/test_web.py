@@ -8,7 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from gateway.model import Alarm, BusHealth, Event, Notice
 from gateway.outputs import serving
 from gateway.outputs.documents import pack_document
-from gateway.outputs.web import history
+from gateway.outputs.web.recent_events import MAX_EVENTS, RecentEvents
 from tests.outputs.serving import HOSTILE, Served
 from tests.support.bench import Bench, cells
 
@@ -54,14 +54,14 @@ def test_health_follows_the_readings(web):
     assert web.get("/healthz")[0] == 200
     web.bench.packs.clear()
     web.publish(15)
-    assert web.get("/healthz")[0] == 503
+    assert (web.get("/healthz")[0], web.get("/livez")[0]) == (503, 200)
 
 
 def test_snapshots_that_stop_coming_are_not_served_as_fresh(web, monkeypatch):
     web.publish()
     assert document(web, "/api/state")["stack"]["fresh"]
     monkeypatch.setattr(serving, "STALLED_AFTER_S", 0)
-    assert web.get("/healthz")[0] == 503
+    assert (web.get("/healthz")[0], web.get("/livez")[0]) == (503, 503)
     state = document(web, "/api/state")
     assert (state["stack"]["voltage_v"], state["stack"]["charge_current_limit_a"]) == (None, None)
     assert state["stack"]["notices"][0]["code"] == "gateway_stalled"
@@ -72,6 +72,7 @@ def test_every_route_answers_before_the_first_snapshot(web):
     assert document(web, "/api/state")["packs"] == {}
     assert document(web, "/api/events") == []
     assert document(web, "/api/history/day")["series"]["soc_pct"] == []
+    assert document(web, "/api/history/month")["days"] == []
     assert samples(web)["stack_fresh",] == 0
 
 
@@ -81,6 +82,7 @@ def test_it_is_read_only_and_serves_only_its_own_files(web):
     status, _, headers = web.get("/")
     assert (status, headers["Content-Type"]) == (200, "text/html; charset=utf-8")
     assert "default-src 'none'" in headers["Content-Security-Policy"]
+    assert "frame-ancestors" not in headers["Content-Security-Policy"]
 
 
 def test_prometheus_reads_the_metrics_in_base_units(web):
@@ -116,58 +118,39 @@ def test_any_text_survives_as_a_label(web):
     assert samples(web)["notice", "odd", HOSTILE] == 1
 
 
-def test_events_come_newest_first_and_then_those_of_earlier_runs():
-    stored = {"time": 1e9, "kind": "cut_to_zero", "level": "warning", "text": "last night", "pack": None}
-    with Served(Bench(), earlier_events=lambda: [stored]) as web:
-        web.publish()
-        web.bench.set(0, cell_voltages_mv=cells(3610))
-        web.publish()
-        events = document(web, "/api/events")
-    assert (events[0]["kind"], events[0]["pack"], events[-1]) == ("cut_to_zero", "0", stored)
-    assert events[0].keys() == stored.keys()
-    assert events[0]["time"] == pytest.approx(time.time(), abs=120)
+def test_events_come_newest_first(web):
+    web.publish()
+    web.bench.set(0, cell_voltages_mv=cells(3610))
+    web.publish()
+    newest = document(web, "/api/events")[0]
+    assert list(newest) == ["time", "kind", "level", "text", "pack", "recording"]
+    assert (newest["kind"], newest["pack"]) == ("cut_to_zero", "0")
+    assert newest["time"] == pytest.approx(time.time(), abs=120)
 
 
-def test_a_broken_store_does_not_take_the_page_with_it():
-    with Served(Bench(), earlier_events=lambda: 1 / 0) as web:
-        assert document(web, "/api/events") == []
-
-
-def test_an_event_that_was_stored_already_shows_once():
-    events = history.RecentEvents()
+def test_an_event_that_was_stored_already_shows_once_though_the_clock_has_jumped(monkeypatch):
+    events = RecentEvents()
     events.add(monotonic(), Event("alarm", "error", "hot"))
-    events.recall([*events.document(), {"time": 1e9, "text": "hot", "pack": None}])
-    assert [event["time"] == 1e9 for event in events.document()] == [False, True]
+    stored = events.document()[0] | {"id": 8, "recording": True}
+    monkeypatch.setattr(time, "time", lambda: 3e9)
+    events.recall([stored, stored | {"id": 7, "time": 1e9}])
+    assert [(event["time"] == 1e9, event["recording"]) for event in events.document()] == [
+        (False, 8),
+        (True, 7),
+    ]
 
 
 def test_chatter_does_not_push_out_a_problem():
-    events = history.RecentEvents()
+    events = RecentEvents()
     events.add(0, Event("cut_to_zero", "warning", "the lights went out"))
     for second in range(5000):
         events.add(second, Event("limit", "info", "chatter"))
     kept = events.document()
-    assert (len(kept), kept[-1]["text"]) == (history.MAX_EVENTS + 1, "the lights went out")
+    assert (len(kept), kept[-1]["text"]) == (MAX_EVENTS + 1, "the lights went out")
 
 
 def test_events_are_dated_by_the_clock_as_it_is_now(monkeypatch):
-    events = history.RecentEvents()
+    events = RecentEvents()
     events.add(monotonic() - 3600, Event("alarm", "error", "before the Pi found the time"))
     monkeypatch.setattr(time, "time", lambda: 2e9)
     assert events.document()[0]["time"] == pytest.approx(2e9 - 3600, abs=120)
-
-
-def test_the_day_keeps_24_hours_with_short_cuts_and_gaps():
-    bench, day = Bench(), history.Trace(history.SPANS_S["day"])
-    usual = history.sample(bench.run())
-    bench.set(0, cell_voltages_mv=cells(3610))
-    cut = history.sample(bench.run())
-    bench.packs.clear()
-    stale = history.sample(bench.run(15))
-    end_s = 2 * 86400
-    for at_s in range(0, end_s, 10):
-        day.add(at_s, cut if at_s == end_s - 3600 else stale if end_s - 480 <= at_s < end_s - 240 else usual)
-    series = day.document(end_s - 1)["series"]
-    assert {len(values) for values in series.values()} == {720}
-    assert series["charge_current_limit_a"][-31:-28] == [50, 0, 50]
-    assert series["cell_max_mv"][-31:-28] == [3300, 3610, 3300]
-    assert series["soc_pct"][-5:] == [50, None, None, 50, 50]

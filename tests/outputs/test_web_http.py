@@ -5,6 +5,7 @@ from contextlib import closing
 
 import pytest
 
+from gateway.outputs.web.settings import WebSettings
 from gateway.sim.broker import LOOPBACK
 from tests.outputs.serving import Served, connect
 from tests.support.bench import Bench
@@ -51,3 +52,32 @@ def test_queued_requests_are_all_answered_though_the_answers_outgrow_the_buffers
 )
 def test_a_bad_or_endless_request_is_refused_and_ends_the_connection(port, request_, status):
     assert until_closed(port, request_).split()[1] == status
+
+
+def test_only_listed_clients_are_served_and_only_their_own_origin_may_frame_the_page():
+    def ask(port, source):
+        with closing(http.client.HTTPConnection(LOOPBACK, port, 60, (source, 0))) as client:
+            client.request("GET", "/", headers={"Host": "home.example:8123", "X-Forwarded-For": "127.0.0.2"})
+            return client.getresponse()
+
+    with Served(Bench(), only_from=["127.0.0.2", "127.0.1.0/24"]) as served:
+        for stranger in ("127.0.0.1", "127.0.0.3"):
+            with pytest.raises(ConnectionError):
+                ask(served.port, stranger)
+        for listed in ("127.0.0.2", "127.0.1.9"):
+            assert "frame-ancestors 'self'" in ask(served.port, listed).headers["Content-Security-Policy"]
+
+
+def test_a_listed_address_is_known_in_the_form_that_an_ipv6_server_sees():
+    settings = WebSettings(only_from=["127.0.0.2", "::1"])
+    assert [settings.admits(each) for each in ("::ffff:127.0.0.2", "::1", "::ffff:127.0.0.3")] == [
+        True,
+        True,
+        False,
+    ]
+
+
+@pytest.mark.parametrize("clients", [[], "127.0.0.2", ["localhost"], [7], ["127.0.0.0/33"]])
+def test_a_list_that_names_no_address_is_refused(clients):
+    with pytest.raises(ValueError, match="list IP addresses or networks"):
+        WebSettings(only_from=clients)

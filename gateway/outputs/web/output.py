@@ -2,25 +2,33 @@
 
 import asyncio
 import json
+import re
+import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from http import HTTPStatus
 from pathlib import Path
 from time import monotonic
+from typing import TYPE_CHECKING
 
 from gateway.control.profile import Profile
-from gateway.logs import log
 from gateway.model import Event, Snapshot
 from gateway.outputs.documents import Document
-from gateway.outputs.serving import ServerOutput
-from gateway.outputs.web import history, metrics
-from gateway.outputs.web.http_connection import HttpConnection, Reply, Routes
+from gateway.outputs.history.plots import STEPS_S, Plots
+from gateway.outputs.serving import STALLED, ServerOutput
+from gateway.outputs.web import metrics
+from gateway.outputs.web.http_connection import HttpConnection, Reply, Route
+from gateway.outputs.web.recent_events import RecentEvents
 from gateway.outputs.web.settings import WebSettings
 from gateway.outputs.web.state import state_document
+
+if TYPE_CHECKING:
+    from gateway.outputs.web.recordings import Recordings
 
 PAGE = Path(__file__).with_name("page")
 MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 JSON = "application/json"
+RECORDING_PATH = re.compile(r"/api/recordings/([0-9]{1,18})")
 
 
 def _json(document: object) -> str:
@@ -28,47 +36,54 @@ def _json(document: object) -> str:
 
 
 class WebOutput(ServerOutput):
-    """`earlier_events` gives the stored events of earlier runs, newest first, shaped as in /api/events."""
+    """`plots` is fed by another output. There are no `recordings` while the black box is off."""
 
     section = "web"
     idle_s = 30.0
+    _settings: WebSettings
 
     def __init__(
-        self,
-        settings: WebSettings,
-        profile: Profile,
-        earlier_events: Callable[[], list[Document]] | None = None,
+        self, settings: WebSettings, profile: Profile, plots: Plots, recordings: "Recordings | None" = None
     ) -> None:
         super().__init__(settings)
-        self._profile = profile
-        self._earlier_events = earlier_events
-        self._events = history.RecentEvents()
-        self._traces = {name: history.Trace(span_s) for name, span_s in history.SPANS_S.items()}
+        self._profile, self._plots, self._recordings = profile, plots, recordings
+        self._events = RecentEvents()
+        self._stopped = threading.Event()
+
+    def start(self) -> None:
+        super().start()
+        if self._recordings:
+            follow = partial(self._recordings.follow, self._events.recall, self._stopped)
+            threading.Thread(target=follow, name="web-events", daemon=True).start()
 
     def publish(self, snapshot: Snapshot, events: Sequence[Event]) -> None:
-        values = history.sample(snapshot)
-        for trace in self._traces.values():
-            trace.add(snapshot.at_s, values)
         for event in events:
             self._events.add(snapshot.at_s, event)
         super().publish(snapshot, events)
 
-    def protocol_factory(self) -> Callable[[], asyncio.Protocol]:
-        try:
-            self._events.recall(self._earlier_events() if self._earlier_events else ())
-        except Exception:
-            log.exception("the page cannot show the events from before this start")
-        return partial(HttpConnection, self._routes())
+    def stop(self) -> None:
+        self._stopped.set()
+        super().stop()
 
-    def _routes(self) -> Routes:
-        routes = {
+    def protocol_factory(self) -> Callable[[], asyncio.Protocol]:
+        routes = self._fixed_routes()
+        return partial(HttpConnection, lambda path: routes.get(path) or self._download(path), self._settings)
+
+    def _download(self, path: str) -> Route | None:
+        if self._recordings and (match := RECORDING_PATH.fullmatch(path)):
+            return partial(self._recordings.download, int(match[1]))
+        return None
+
+    def _fixed_routes(self) -> dict[str, Route]:
+        routes: dict[str, Route] = {
             "/healthz": self._health,
+            "/livez": self._liveness,
             "/api/state": self._live(JSON, lambda snapshot: _json(self._state(snapshot))),
             "/api/events": lambda: Reply(_json(self._events.document()).encode(), JSON),
             "/metrics": self._live(metrics.CONTENT_TYPE, lambda now: metrics.exposition(self._state(now))),
         }
-        for name, trace in self._traces.items():
-            routes[f"/api/history/{name}"] = self._live(JSON, partial(_plots, trace))
+        for span in STEPS_S:
+            routes[f"/api/history/{span}"] = self._live(JSON, partial(self._history, span))
         for file in PAGE.iterdir():
             if media_type := MEDIA_TYPES.get(file.suffix):
                 path = "/" + file.name.removesuffix("index.html")
@@ -88,6 +103,10 @@ class WebOutput(ServerOutput):
             return Reply(b"ok\n")
         return Reply(b"no fresh readings\n", status=HTTPStatus.SERVICE_UNAVAILABLE)
 
+    def _liveness(self) -> Reply:
+        if STALLED not in self.snapshot.notices:
+            return Reply(b"ok\n")
+        return Reply(b"the control loop has stopped\n", status=HTTPStatus.SERVICE_UNAVAILABLE)
 
-def _plots(trace: history.Trace, _: Snapshot) -> str:
-    return _json(trace.document(monotonic()))
+    def _history(self, span: str, _: Snapshot) -> str:
+        return _json(self._plots.document(span, monotonic()))

@@ -79,7 +79,22 @@ export function duration(seconds) {
   return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
 }
 
+// To the minute while minutes matter.
+export function timeLeft(seconds) {
+  if (seconds == null) return null;
+  const minutes = Math.round(seconds / 60);
+  if (minutes < 60) return `${minutes} min`;
+  if (minutes < 600) return `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
+  return minutes < 2880 ? `${Math.round(minutes / 60)} h` : `${Math.round(minutes / 1440)} days`;
+}
+
 const format = (options) => new Intl.DateTimeFormat(undefined, options).format;
 export const minuteOf = format({ hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
 export const secondOf = format({ hour: "2-digit", minute: "2-digit", second: "2-digit", hourCycle: "h23" });
 export const dayOf = format({ weekday: "long", day: "numeric", month: "long" });
+export const dateOf = format({ day: "numeric", month: "short" });
+
+export function midnight(atMs, daysLater = 0) {
+  const date = new Date(atMs);
+  return new Date(date.getFullYear(), date.getMonth(), date.getDate() + daysLater).getTime();
+}

@@ -11,7 +11,7 @@ const LONGEST_HISTORY_WAIT_S = 30;
 const byId = (id) => document.getElementById(id);
 const choice = (name) => document.querySelector(`input[name=${name}]:checked`).value;
 
-let state, history, chosenPack, pointerX, eventCount;
+let state, history, chosenPack, pointer, eventCount;
 let events = [];
 let heardMs = Date.now();
 
@@ -25,12 +25,15 @@ async function get(path) {
 
 async function refreshHistory() {
   const isFirst = !history;
-  history = { ...(await get(`api/history/${choice("span")}`)), receivedMs: Date.now() };
-  if (isFirst && history.series.soc_pct.length * history.step_s < 3600) {
+  const span = choice("span");
+  const answer = await get(`api/history/${span}`);
+  if (span !== choice("span")) return; // the reader has moved on
+  history = { ...answer, receivedMs: Date.now() };
+  if (isFirst && span === "day" && history.series.soc_pct.length * history.step_s < 3600) {
     document.querySelector("input[value=hour]").checked = true; // just started: the day is still empty
     return refreshHistory();
   }
-  showPlots(history, pointerX);
+  showPlots(history, pointer);
 }
 
 async function refresh() {
@@ -79,13 +82,14 @@ document.addEventListener("click", (event) => {
 function point(event) {
   const plot = event.type !== "pointerleave" && event.target.closest("svg");
   if (!plot && event.pointerType === "touch") return; // a finger leaves the cursor where it was
-  pointerX = plot ? event.clientX - plot.getBoundingClientRect().left : null;
-  if (history) showPlots(history, pointerX);
+  const box = plot && plot.getBoundingClientRect();
+  pointer = box ? { x: event.clientX - box.left, width: box.width } : null;
+  if (history) showPlots(history, pointer);
 }
 
 for (const type of ["pointerdown", "pointermove", "pointerleave"])
   byId("plots").addEventListener(type, point);
-addEventListener("resize", () => history && showPlots(history, pointerX));
+addEventListener("resize", () => history && showPlots(history, pointer));
 byId("span").addEventListener("change", () => refreshHistory().catch(showLost));
 byId("filter").addEventListener("change", () => showEvents(events, choice("filter") === "problems"));
 poll();

@@ -221,10 +221,6 @@ export function showPacks(state, chosen) {
   const packs = Object.entries(state.packs);
   const colours = palette(packs);
   document.body.classList.toggle("has-readings", state.stack.fresh);
-  document.body.classList.toggle(
-    "has-history",
-    packs.length > 0 || state.stack.charge_current_limit_a != null,
-  );
   heatMap(state.stack, packs, chosen, colours);
   packTable(state.stack, packs, chosen);
   detail(state.stack, chosen, state.packs[chosen], colours.paint);

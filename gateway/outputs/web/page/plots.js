@@ -1,11 +1,13 @@
-// The history as four plots that share one time axis and one cursor.
+// The history as plots that share one time axis and one cursor.
 
-import { html, minuteOf, number, secondOf, show, svg } from "./dom.js";
+import { dateOf, html, midnight, minuteOf, number, secondOf, show, svg } from "./dom.js";
+import { energyChart } from "./energy.js";
 
 const HEIGHT = 160;
 const MARGIN = { left: 42, right: 6, top: 8, bottom: 20 };
-const SHORTEST_SPAN_MS = 300_000;
+const FEWEST_STEPS = 60;
 const TICK_MINUTES = [1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720];
+const DAY_MS = 86_400_000;
 
 // Each line is [series, label, class, sign]. `least` is the smallest range, so that noise looks like noise.
 const PLOTS = [
@@ -50,13 +52,22 @@ function roundTicks(values, least) {
   return Array.from({ length: Math.ceil(high / step) - first + 1 }, (_, index) => (first + index) * step);
 }
 
+// Each tick is [time, label]. A date stands under the middle of its day.
+function dateTicks(startMs, endMs, room) {
+  const every = Math.ceil((endMs - startMs) / DAY_MS / room);
+  const ticks = [];
+  for (let back = 1; midnight(endMs, -back) >= startMs; back += every)
+    ticks.push([midnight(endMs, -back) + DAY_MS / 2, dateOf(midnight(endMs, -back))]);
+  return ticks;
+}
+
 function timeTicks(startMs, endMs, room) {
   const stepMs =
     60_000 * (TICK_MINUTES.find((minutes) => (endMs - startMs) / (minutes * 60_000) <= room) ?? 720);
   const zoneMs = new Date(endMs).getTimezoneOffset() * 60_000;
   const ticks = [];
   for (let at = Math.ceil((startMs - zoneMs) / stepMs) * stepMs + zoneMs; at <= endMs; at += stepMs)
-    ticks.push(at);
+    ticks.push([at, minuteOf(at)]);
   return ticks;
 }
 
@@ -70,27 +81,43 @@ const trace = (values, x, y) =>
     )
     .join("");
 
-function plot({ name, least, range, digits, lines }, history, axis, cursor) {
-  const { width, count, timeOf, xOf, ticksMs } = axis;
+function lineChart({ name, least, range, digits, lines }, history, { xOf, timeOf }, cursor) {
   const drawn = lines.map(([key, , , sign = 1]) => history.series[key].map((value) => value && sign * value));
-  const ticks = roundTicks(range ?? drawn.flat().filter((value) => value != null), least ?? 0);
+  const x = (index) => xOf(timeOf(index));
+  return {
+    name,
+    least,
+    when: cursor != null && momentOf(timeOf(cursor), history.step_s),
+    legend: lines.map(([key, label, kind]) =>
+      html(
+        "span",
+        { class: `key ${kind}` },
+        `${label} `,
+        cursor != null && html("b", {}, number(history.series[key][cursor], digits)),
+      ),
+    ),
+    values: range ?? drawn.flat().filter((value) => value != null),
+    marks: (y) =>
+      drawn
+        .map((values, index) => svg("path", { class: `line ${lines[index][2]}`, d: trace(values, x, y) }))
+        .reverse(),
+  };
+}
+
+function momentOf(atMs, stepS) {
+  if (stepS < 60) return secondOf(atMs);
+  return stepS < 3600 ? minuteOf(atMs) : `${dateOf(atMs)}, ${minuteOf(atMs)}`;
+}
+
+function figure({ name, least = 0, when, legend, values, marks }, axis, cursorMs, kind) {
+  const { width, xOf } = axis;
+  const ticks = roundTicks(values, least);
   const bottom = HEIGHT - MARGIN.bottom;
   const y = (value) => bottom - ((value - ticks[0]) / (ticks.at(-1) - ticks[0])) * (bottom - MARGIN.top);
-  const x = (index) => xOf(timeOf(index));
-  const legend = lines.map(([key, label, kind]) =>
-    html(
-      "span",
-      { class: `key ${kind}` },
-      `${label} `,
-      cursor != null && html("b", {}, number(history.series[key][cursor], digits)),
-    ),
-  );
-  const when =
-    cursor != null && html("time", {}, (history.step_s < 60 ? secondOf : minuteOf)(timeOf(cursor)));
   return html(
     "figure",
-    {},
-    html("figcaption", {}, html("h3", {}, name, when), legend),
+    { class: kind },
+    html("figcaption", {}, html("h3", {}, name, when && html("time", {}, when)), legend),
     svg(
       "svg",
       { viewBox: `0 0 ${width} ${HEIGHT}`, role: "img", "aria-label": name },
@@ -98,35 +125,48 @@ function plot({ name, least, range, digits, lines }, history, axis, cursor) {
         svg("path", { class: "grid", d: `M${MARGIN.left} ${y(value)}H${width - MARGIN.right}` }),
         svg("text", { x: MARGIN.left - 6, y: y(value) + 4, "text-anchor": "end" }, number(value)),
       ]),
-      ticksMs.map(
-        (at) =>
-          xOf(at) < width - 16 &&
-          svg("text", { x: xOf(at), y: HEIGHT - 3, "text-anchor": "middle" }, minuteOf(at)),
+      axis.ticks.map(
+        ([at, label]) =>
+          xOf(at) < width - 22 && svg("text", { x: xOf(at), y: HEIGHT - 3, "text-anchor": "middle" }, label),
       ),
-      count > 0 &&
-        drawn
-          .map((values, index) => svg("path", { class: `line ${lines[index][2]}`, d: trace(values, x, y) }))
-          .reverse(),
-      cursor != null && svg("path", { class: "cursor", d: `M${x(cursor)} ${MARGIN.top}V${bottom}` }),
+      marks(y),
+      cursorMs != null && svg("path", { class: "cursor", d: `M${xOf(cursorMs)} ${MARGIN.top}V${bottom}` }),
     ),
   );
 }
 
-// `pointerX` is measured from the left edge of a plot, or null. The clock is the browser's: a Pi's may be wrong.
-export function showPlots(history, pointerX) {
-  const width = parseFloat(getComputedStyle(document.getElementById("plots")).gridTemplateColumns) || 320;
+// The clock is the browser's: a Pi's may be wrong. A month shows whole days.
+function timeAxis(history, width) {
   const count = history.series.soc_pct.length;
   const stepMs = history.step_s * 1000;
-  const endMs = history.receivedMs - history.age_s * 1000;
-  const timeOf = (index) => endMs - (count - 1 - index) * stepMs;
-  const startMs = Math.min(timeOf(0), endMs - SHORTEST_SPAN_MS);
+  const lastMs = history.receivedMs - history.age_s * 1000;
+  const timeOf = (index) => lastMs - (count - 1 - index) * stepMs;
+  const firstMs = Math.min(timeOf(0), lastMs - FEWEST_STEPS * stepMs);
+  const [startMs, endMs] = history.days
+    ? [midnight(firstMs), midnight(lastMs + stepMs / 2, 1)]
+    : [firstMs, lastMs];
   const pixelsPerMs = (width - MARGIN.left - MARGIN.right) / (endMs - startMs);
   const xOf = (atMs) => MARGIN.left + (atMs - startMs) * pixelsPerMs;
-  const pointed = Math.round((pointerX - xOf(timeOf(0))) / pixelsPerMs / stepMs);
-  const cursor = pointerX == null || !count ? null : Math.max(0, Math.min(count - 1, pointed));
-  const axis = { width, count, timeOf, xOf, ticksMs: timeTicks(startMs, endMs, width / 64) };
+  const indexAt = (x) =>
+    Math.max(0, Math.min(count - 1, Math.round((x - xOf(timeOf(0))) / pixelsPerMs / stepMs)));
+  const ticks = (history.days ? dateTicks : timeTicks)(startMs, endMs, width / 64);
+  return { width, count, timeOf, xOf, indexAt, ticks };
+}
+
+// `pointer` is null, or the `width` of the plot under it and its `x` from that plot's left edge.
+export function showPlots(history, pointer) {
+  // Hidden only at a very first start. After a blackout they are wanted even while no pack answers.
+  const { soc_pct } = history.series;
+  if (soc_pct.length > FEWEST_STEPS || soc_pct.some((value) => value != null))
+    document.body.classList.add("has-history");
+  const plots = document.getElementById("plots");
+  const axis = timeAxis(history, parseFloat(getComputedStyle(plots).gridTemplateColumns) || 320);
+  const cursor = pointer && axis.count ? timeAxis(history, pointer.width).indexAt(pointer.x) : null;
+  const cursorMs = cursor == null ? null : axis.timeOf(cursor);
+  const wide = history.days && timeAxis(history, plots.clientWidth || 320);
   show(
     "plots",
-    PLOTS.map((each) => plot(each, history, axis, cursor)),
+    wide && figure(energyChart(history, wide, cursorMs), wide, cursorMs, "wide"),
+    PLOTS.map((each) => figure(lineChart(each, history, axis, cursor), axis, cursorMs)),
   );
 }

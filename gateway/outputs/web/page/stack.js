@@ -10,6 +10,7 @@ import {
   number,
   secondOf,
   show,
+  timeLeft,
   title,
   words,
 } from "./dom.js";
@@ -105,6 +106,8 @@ function battery({ stack }) {
     facts([
       ["Voltage", amount(stack.voltage_v, 2, "V")],
       ["Current", amount(stack.current_a, 1, "A")],
+      ["Full in", timeLeft(stack.time_to_full_s)],
+      ["Empty in", timeLeft(stack.time_to_empty_s)],
       ["Phase", capital(words(stack.charge_phase))],
     ]),
     meter(
@@ -184,9 +187,16 @@ export function showStack(state) {
   show("version", `packgate ${state.gateway.version}`);
 }
 
+const download = (id) =>
+  html(
+    "a",
+    { href: `api/recordings/${id}`, download: "", title: "The two minutes before this, for a bug report" },
+    "Download recording",
+  );
+
 export function showEvents(events, onlyProblems) {
   const merged = [];
-  for (const { time, kind, level, text, pack } of events) {
+  for (const { time, kind, level, text, pack, recording } of events) {
     if (onlyProblems && level === "info") continue;
     const said = kind === "alarm" || kind === "cleared" ? words(text) : text;
     const last = merged.at(-1);
@@ -196,12 +206,13 @@ export function showEvents(events, onlyProblems) {
       last.said === said &&
       Math.abs(last.time - time) < TOGETHER_S &&
       !last.ids.includes(pack)
-    )
+    ) {
       last.ids.push(pack);
-    else merged.push({ time, level, said, ids: pack == null ? [] : [pack] });
+      last.recording ??= recording;
+    } else merged.push({ time, level, said, recording, ids: pack == null ? [] : [pack] });
   }
   let lastDay;
-  const rows = merged.map(({ time, level, said, ids }) => {
+  const rows = merged.map(({ time, level, said, recording, ids }) => {
     const day = dayOf(time * 1000);
     const heading = day !== lastDay && html("li", { class: "day" }, day);
     lastDay = day;
@@ -211,7 +222,7 @@ export function showEvents(events, onlyProblems) {
         "li",
         { class: level },
         html("time", {}, secondOf(time * 1000)),
-        html("span", {}, about(ids, said)),
+        html("span", {}, about(ids, said), recording != null && [" ", download(recording)]),
       ),
     ];
   });
