@@ -5,17 +5,19 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from gateway.config import Config
-from gateway.outputs.documents import Document
+from gateway.outputs.history.boots import boot_id
+from gateway.outputs.history.output import HistoryOutput
+from gateway.outputs.history.plots import Plots
 from gateway.outputs.output import Output
 from gateway.outputs.warnings.output import EarlyWarnings
-
-EARLIER_EVENTS = 400
 
 
 def outputs(config: Config, command: Callable[[str, str], None]) -> Iterator[Output]:
     """`command` takes a remote control's name and payload, from any thread."""
     settings = config.settings
-    yield EarlyWarnings()
+    warnings, plots = EarlyWarnings(), Plots(boot_id())
+    yield HistoryOutput(settings.state_dir, plots, warnings)
+    yield warnings
     if settings.blackbox.enabled:
         yield _black_box(config)
     if settings.mqtt:
@@ -24,8 +26,10 @@ def outputs(config: Config, command: Callable[[str, str], None]) -> Iterator[Out
         yield MqttOutput(settings.mqtt, config.policy.profile, command)
     if settings.web:
         from gateway.outputs.web.output import WebOutput
+        from gateway.outputs.web.recordings import Recordings
 
-        yield WebOutput(settings.web, config.policy.profile, lambda: _earlier_events(config))
+        recordings = Recordings(settings.state_dir) if settings.blackbox.enabled else None
+        yield WebOutput(settings.web, config.policy.profile, plots, recordings)
     if settings.modbus:
         from gateway.outputs.modbus.output import ModbusOutput
 
@@ -46,15 +50,3 @@ def _black_box(config: Config) -> Output:
         for label, bus in config.buses.items()
     )
     return BlackboxOutput(settings.blackbox, settings.state_dir, setup_document(config.policy, buses))
-
-
-def _earlier_events(config: Config) -> list[Document]:
-    if not config.settings.blackbox.enabled:
-        return []
-    from gateway.outputs.blackbox.archive import Archive, ArchiveError
-
-    try:
-        stored = Archive(config.settings.state_dir).events(EARLIER_EVENTS)
-    except ArchiveError:
-        return []  # there is no file yet, or the black box raises a notice about it
-    return [{key: event[key] for key in ("time", "kind", "level", "text", "pack")} for event in stored]
