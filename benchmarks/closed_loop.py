@@ -1,6 +1,6 @@
 """Managed mode, table mode and the usual gateway, side by side in closed loop with the simulated plant.
 
-    python benchmarks/closed_loop.py SEED [--count N] [--only WORD] [--modes managed,table,usual] [--jobs N]
+    python benchmarks/closed_loop.py SEED... [--count N] [--only WORD] [--modes managed,table,usual] [--jobs N]
 
 The seed draws the scenarios, so its figures are the same each time. docs/simulation.md defines them.
 """
@@ -28,7 +28,7 @@ def run(job: tuple[Drawn, str]) -> tuple[Score, float]:
 
 
 def _lead_shrunk_pct(each: Score) -> float | None:
-    return each.lead_pct[0] - each.lead_pct[-1] if each.lead_pct else None
+    return each.lead_pct[0] - each.lead_pct[-1] if each.lead_pct[1:] else None
 
 
 # The name of the target, its heading, the figure, which end is the worst, and its decimals.
@@ -50,6 +50,7 @@ FIGURES: tuple[tuple[str, str, Callable[[Score], float | None], Callable[..., fl
         0,
     ),
     ("unheld", "the same, under a limit that is ignored (no target)", lambda s: s.unheld_overload_s, max, 0),
+    ("sudden", "trips before any limit could act (no target)", lambda s: s.sudden_trips, max, 0),
     ("lead", "runner's lead shrunk by, %", _lead_shrunk_pct, min, 2),
     ("wake", "woken (1: yes)", lambda each: each.woke, min, 0),
 )
@@ -71,35 +72,39 @@ def _misses(results: Sequence[Result]) -> Iterator[str]:
 
 
 def _summary(results: dict[str, list[Result]]) -> Iterator[str]:
-    yield f"| Scenarios that miss / are tested (worst figure) | {' | '.join(results)} |"
-    yield "|---" * (1 + len(results)) + "|"
+    """An inverter that ignores the current limit has a column of its own: no limit holds it to a current."""
+    columns = {mode: [each for drawn, each in ran if not _is_deaf(drawn)] for mode, ran in results.items()}
+    columns |= {f"{mode}, deaf": [s for d, s in ran if _is_deaf(d)] for mode, ran in results.items()}
+    yield f"| Scenarios that miss / are tested (worst figure) | {' | '.join(columns)} |"
+    yield "|---" * (1 + len(columns)) + "|"
     for name, heading, figure, worst, decimals in FIGURES:
         cells = []
-        for mode in results.values():
-            tested = [
-                (value, name in each.misses()) for _, each in mode if (value := figure(each)) is not None
-            ]
-            values, missed = [value for value, _ in tested], sum(is_miss for _, is_miss in tested)
-            cells.append(f"{missed} / {len(tested)} ({worst(values):.{decimals}f})" if tested else "-")
+        for scores in columns.values():
+            values = [value for each in scores if (value := figure(each)) is not None]
+            missed = (
+                sum(map(bool, values)) if "no target" in heading else sum(name in s.misses() for s in scores)
+            )
+            cells.append(f"{missed} / {len(values)} ({worst(values):.{decimals}f})" if values else "-")
         yield f"| {heading} | {' | '.join(cells)} |"
     everything = {name for name, *_ in FIGURES}
     for heading, targets in (("the first four targets", set(ESSENTIAL)), ("every target", everything)):
-        met = (
-            f"{sum(not targets & set(s.misses()) for _, s in mode)} of {len(mode)}"
-            for mode in results.values()
-        )
+        met = (f"{sum(not targets & set(s.misses()) for s in ran)} of {len(ran)}" for ran in columns.values())
         yield f"| scenarios that meet {heading} | {' | '.join(met)} |"
+
+
+def _is_deaf(drawn: Drawn) -> bool:
+    return "deaf-to-current" in drawn.name
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("seed", type=int, nargs="?", default=1)
-    parser.add_argument("--count", default=100, type=int)
+    parser.add_argument("seeds", type=int, nargs="*", default=[1])
+    parser.add_argument("--count", default=100, type=int, help="for each seed")
     parser.add_argument("--only", default="", metavar="WORD", help="scenarios whose name contains this")
     parser.add_argument("--modes", default=",".join(MODES), type=lambda text: text.split(","))
     parser.add_argument("--jobs", default=os.cpu_count(), type=int)
     arguments = parser.parse_args()
-    drawn = (draw(arguments.seed, number) for number in range(1, arguments.count + 1))
+    drawn = (draw(seed, number) for seed in arguments.seeds for number in range(1, arguments.count + 1))
     modes, chosen = arguments.modes, [each for each in drawn if arguments.only in each.name]
     if not chosen or not set(modes) <= set(MODES):
         parser.error(f"no scenario has that word in its name, or a mode is none of {', '.join(MODES)}")

@@ -47,7 +47,7 @@ class Controller:
         self.policy = policy
         #: Set once a first round has ended with a valid reading. Until then there are no limits.
         self.ready = False
-        self.roster = Roster(policy, expected)
+        self.roster = Roster(policy, expected, memory.off_busbar)
         self.remote = Remote(
             Controls(**memory.controls.model_dump())._replace(grid_charge=False),
             may_buy=policy.force_charge,
@@ -102,7 +102,7 @@ class Controller:
         memory = Memory(
             controls=controls, charge=self._phases.remember(), empty=self._teller.waker.remember()
         )
-        return self._estimator.remember(memory)
+        return self._estimator.remember(memory.model_copy(update={"off_busbar": self.roster.busbar.off}))
 
     def parting(self, now_s: float) -> Snapshot:
         """The last word. It takes no new step, since a bug in that may be why the gateway stops."""

@@ -52,6 +52,7 @@ class StoredEmptyStack(Section):
 class Memory(Section):
     #: By pack: the points to add to its gauge.
     corrections_pct: dict[str, Annotated[int, Field(ge=-100, le=100)]] = Field(default_factory=dict)
+    off_busbar: tuple[str, ...] = ()  # at rest, two packs cannot show which of them it is
     energy: StoredEnergy = StoredEnergy()
     controls: StoredControls = StoredControls()
     charge: StoredCharge = StoredCharge()

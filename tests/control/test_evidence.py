@@ -148,6 +148,7 @@ def test_a_pack_behind_an_open_breaker_leaves_the_stack_until_it_carries_current
     assert (snapshot.totals.voltage_v, snapshot.totals.soc_pct) == (55.15, 98)
     assert snapshot.limits.charge_v.value >= 55.15 and snapshot.limits.discharge_a.value == 50
     assert notices(snapshot)["off_busbar"].pack == "0"
+    restart(bench)
     bench.set(1, soc_pct=60)
     bench.set(0, cell_voltages_mv=(3200,) * 16, soc_pct=20)
     assert after(bench, 3 * HOUR_S).totals.soc_pct == 60

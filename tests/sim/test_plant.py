@@ -1,6 +1,7 @@
 """The plant has to be as awkward as real cells, BMSs and inverters, or the closed loop proves nothing."""
 
 from dataclasses import replace
+from random import Random
 
 import pytest
 
@@ -8,6 +9,8 @@ from gateway.control.profile import built_in, built_in_names
 from gateway.model import Alarm
 from gateway.sim.can_port import Told
 from gateway.sim.live import LiveStack
+from gateway.sim.plant.build import Build
+from gateway.sim.plant.cells import Cells
 from gateway.sim.plant.faults import Fault
 from gateway.sim.plant.inverter import KINDS, Order
 from gateway.sim.plant.site import HOUR_S, Site
@@ -55,6 +58,41 @@ def test_a_cell_relaxes_after_the_current_stops():
         run(made, seconds, 10, charge_a=0)
         voltages_mv.append(made.packs[0].cells_mv[0])
     assert voltages_mv[0] - voltages_mv[1] > 10 and voltages_mv[1] - voltages_mv[2] > 10
+
+
+def test_the_measured_cell_reaches_its_knee_and_tails_off_as_the_real_one_did():
+    cells = Cells(1, 100, 10, Random(1), Build(measured=1, resistance_mv_per_c=67))
+    cells.capacities_ah, cells.ahead_ah = [100], [0]
+    cells.changed()
+    for soc_pct, measured_mv in ((20, 3285), (50, 3342), (80, 3380), (90, 3398), (95, 3472), (96, 3517)):
+        while cells.soc_pct < soc_pct:
+            (cell_mv,) = cells.carry(37, 5)
+        assert cell_mv == pytest.approx(measured_mv, abs=25)
+    while cells.carry(37, 2)[0] < 3600:
+        pass
+    assert cells.soc_pct == pytest.approx(97, abs=0.3)
+    current_a = 37.0
+    for seconds, measured_a in ((120, 11), (480, 4)):
+        for _ in range(seconds):
+            volts, ohms = cells.equivalent(current_a, 1)
+            cells.carry(current_a := (3.6 - volts) / ohms, 1)
+        assert current_a == pytest.approx(measured_a, abs=2)
+
+
+def test_a_link_and_a_loose_wire_show_in_the_reading_but_not_in_the_cell():
+    made = plant(Fault("link", 0.8, cell=1), Fault("sense_wire", 3620, cell=2))
+    run(made, 5)
+    pack = made.packs[0]
+    link_mv, loose_mv, *_ = pack.reading().cell_voltages_mv
+    assert (link_mv - pack.cells_mv[0], loose_mv) == pytest.approx((0.8 * pack.current_a, 3620), abs=5)
+    assert max(pack.cells_mv) < 3340
+
+
+@pytest.mark.parametrize(("hour", "soc_pct", "current_a"), [(11, 100, 0), (20, 11, -20), (20, 10, 0)])
+def test_an_inverter_that_goes_by_soc_heeds_that_and_no_small_discharge_limit(hour, soc_pct, current_a):
+    made = plant(kind="by-soc", hour=hour)
+    run(made, 3, soc_pct=soc_pct, discharge_a=0)
+    assert made.current_a == pytest.approx(current_a, abs=0.01)
 
 
 def test_a_long_cable_takes_less_of_the_current():

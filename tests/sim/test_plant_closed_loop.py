@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from gateway.control.controller import Controller
+from gateway.sim.plant.draw import draw
 from gateway.sim.plant.faults import Fault
 from gateway.sim.plant.judge import score
 from gateway.sim.plant.loop import ClosedLoop, Scenario
@@ -29,7 +30,9 @@ DROPOUT = Scenario(
 def test_managed_mode_meets_the_targets_that_the_usual_gateway_misses(scenario, usual_misses):
     managed = score(scenario, days=1)
     assert set(managed.misses()) <= ({"slower"} if scenario is FROST else set()), managed
-    assert managed.energy_pct and managed.dumped_ah < 0.1
+    assert (
+        managed.energy_pct or scenario is FROST
+    ) and managed.dumped_ah < 0.1  # that day is too short to fill
     assert usual_misses <= set(score(scenario, days=1, usual=True).misses())
 
 
@@ -55,6 +58,20 @@ def test_a_heater_is_fed_until_the_pack_can_be_charged():
     for snapshot in loop.run(4 / 24):
         assert loop.plant.current_a < 0.01 or snapshot.totals.coldest_c.value > 0
     assert snapshot.totals.current_a > 4
+
+
+@pytest.mark.parametrize("number", [2, 14, 26])
+def test_drawn_scenarios_meet_every_target(number):
+    drawn = draw(1, number)
+    assert drawn == draw(1, number) != draw(2, number)
+    managed = score(drawn.scenario, days=1)
+    assert (list(managed.misses()), managed.floated) == ([], True), managed
+
+
+def test_the_judge_sees_a_dark_house_and_a_flattering_soc():
+    table = Scenario("superpack-100", 1, soc_pct=60, start_h=18, charging={"mode": "table"})
+    assert "dark" in score(replace(table, faults=(Fault("gauge", -25),)), days=1).misses()
+    assert "empty" in score(replace(table, faults=(Fault("gauge", 25),)), days=1).misses()
 
 
 def test_a_run_is_the_same_each_time():

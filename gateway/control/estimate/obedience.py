@@ -9,7 +9,7 @@ from gateway.control.observe.pack import CHARGE, NOISE_A, SENSOR_ERROR
 from gateway.control.observe.roster import Observed
 from gateway.control.timing import Held, Mean, Peak
 from gateway.control.volts import STEP_V, tenths_up
-from gateway.model import Totals
+from gateway.model import Alarm, Totals
 
 ANSWERS_WITHIN_S = 16.0  # the slowest inverter's delay, and the oldest reading's age
 OVER_BY = 2 * SENSOR_ERROR  # the packs', and the inverter's
@@ -40,10 +40,13 @@ class Obedience:
         noise_a = NOISE_A * max(1, stack.pack_count / 3)
         # In units of what may be error, and bounded, so that it takes several readings to pass 1.
         excess = min(3.0, max(-1.0, (current_a - lately_a) / (OVER_BY * lately_a + noise_a)))
+        is_sustained = self._excess.follow(excess, elapsed_s, 8 + 4 * seen.round_s) > 1 and excess > 1
+        # A BMS may trip before we have seen much. No limit of ours comes near its threshold.
+        has_tripped = all(Alarm.CHARGE_OVERCURRENT in pack.protections for pack in seen.online)
         return Conduct(
-            is_proven=self._excess.follow(excess, elapsed_s, 8 + 4 * seen.round_s) > 1 and excess > 1,
+            is_proven=is_sustained or has_tripped,
             is_pressing=self._is_pressing(seen, lately_a, noise_a),
-            is_over=current_a > limit_a * (1 + OVER_BY) + noise_a,
+            is_over=has_tripped or current_a > limit_a * (1 + OVER_BY) + noise_a,
             was_cut=limit_a < lately_a * (1 - 2 * OVER_BY),
             is_discharging=stack.current_a < -noise_a,
         )
@@ -59,12 +62,12 @@ class Obedience:
             max(seen.online, key=lambda p: p.highest_mv),
         )
         least_a = min((pack.rate_c for pack in packs), default=0.0) * sum(pack.full_ah for pack in packs)
-        may_leak = lately_a < NOISE_A and top.typical_mv >= lfp.UPPER_PLATEAU_MV
+        may_leak = lately_a < 0.1 and top.typical_mv >= lfp.UPPER_PLATEAU_MV  # less is sent as none
         is_unasked = may_leak or least_a > lately_a * (1 + 2 * OVER_BY) + noise_a
         is_pressing = is_unasked and top.highest_mv >= self._calm_mv + CREEP_MV
         if top.highest_mv < hold_mv(top) - 2 * HELD_WITHIN_MV:
             self._calm_mv = inf
-        elif is_pressing or top.highest_mv < self._calm_mv:
+        elif is_pressing or not is_unasked or top.highest_mv < self._calm_mv:
             self._calm_mv = top.highest_mv
         return is_pressing
 

@@ -17,7 +17,7 @@ TRUSTED_FOR_S = 600.0  # the packs' charges, and with them their shares, have mo
 
 class Learning(NamedTuple):
     steady_within: float  # of its current, for each pack over two rounds
-    mean_over_s: float  # 0: the newest rounds alone
+    mean_over_s: float  # at that much ripple; 0: the newest rounds alone
 
 
 class Shares:
@@ -31,7 +31,14 @@ class Shares:
 
     def follow(self, seen: Observed, elapsed_s: float) -> Sequence[Factors]:
         """The ways in which the current may divide: as learnt, and once that is old, by capacity too."""
-        measured = self._measured(seen)
+        spreads = (
+            (high_a - low_a) / max(high_a, -low_a)
+            for low_a, high_a in seen.spans_a.values()
+            if high_a - low_a > NOISE_A
+        )
+        ripple = max(spreads, default=0.0)
+        is_steady = ripple <= self._learning.steady_within and len(seen.spans_a) == len(seen.online)
+        measured = self._measured(seen) if is_steady else {}
         if self._unlearnt.follow(not measured, elapsed_s, TRUSTED_FOR_S) and self._factors:
             self._trends.clear()
             return self._factors, {}
@@ -39,7 +46,11 @@ class Shares:
             # Their total weight stays as it was, so that a lost pack's weight keeps its meaning.
             carriers = [pack for pack in seen.online if pack.id in measured]
             total = sum(self._factors.get(pack.id, 1.0) * pack.full_ah for pack in carriers)
-            if over_s := self._learning.mean_over_s and self._learning.mean_over_s + 6 * seen.round_s:
+            if self._learning.mean_over_s:
+                # No longer than the ripple calls for: near the top the shares move fast.
+                over_s = (
+                    self._learning.mean_over_s * ripple / self._learning.steady_within + 3 * seen.round_s + 1
+                )
                 if measured.keys() != self._trends.keys():
                     self._trends = {key: Trend() for key in measured}
                 measured = {
@@ -52,15 +63,7 @@ class Shares:
 
     def _measured(self, seen: Observed) -> dict[str, float]:
         """Each carrier's part of the current, if that can be told just now."""
-        sign, spans_a, within = (
-            1 if self._direction is CHARGE else -1,
-            seen.spans_a,
-            self._learning.steady_within,
-        )
-        if len(spans_a) < len(seen.online) or any(
-            high_a - low_a > max(NOISE_A, within * max(high_a, -low_a)) for low_a, high_a in spans_a.values()
-        ):
-            return {}
+        sign = 1 if self._direction is CHARGE else -1
         carriers = [pack for pack in seen.online if pack.carries(self._direction)]
         carried_a = [sign * pack.current_a for pack in carriers]
         enough_a = LEARN_FROM_C * sum(pack.full_ah for pack in carriers)

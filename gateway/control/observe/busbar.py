@@ -1,7 +1,7 @@
 """A pack behind an open breaker goes on answering, with its switches on. Its voltage gives it away."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from statistics import median
 
 from gateway.control.observe.pack import DIRECTIONS, FLOWING_A, NOISE_A, Pack
@@ -14,12 +14,18 @@ LAPSES_AFTER_S = 3600.0
 
 
 class Busbar:
-    def __init__(self) -> None:
+    def __init__(self, off: Iterable[str]) -> None:
         self._apart: defaultdict[str, Held] = defaultdict(Held)
-        self._off_for_s: dict[str, float] = {}  # by pack, unless there is new evidence
+        self._off_for_s = dict.fromkeys(off, LAPSES_AFTER_S)  # by pack, unless there is new evidence
+
+    @property
+    def off(self) -> tuple[str, ...]:
+        return tuple(sorted(self._off_for_s))
 
     def follow(self, packs: Sequence[Pack], elapsed_s: float) -> None:
         off = self._off_for_s = {key: s - elapsed_s for key, s in self._off_for_s.items() if s > elapsed_s}
+        if packs and all(pack.id in off for pack in packs):
+            off.clear()  # with no other pack to compare with, this would only keep the house dark
         closed = [pack for pack in packs if pack.fits_profile and not any(map(pack.is_open, DIRECTIONS))]
         # Where current flows, there the busbar is. At rest it takes a majority, or what is known already.
         trusted = [pack for pack in closed if pack.id not in off]

@@ -36,13 +36,13 @@ class Observed(NamedTuple):
 
 
 class Roster:
-    def __init__(self, policy: Policy, expected: Iterable[str]) -> None:
+    def __init__(self, policy: Policy, expected: Iterable[str], off_busbar: Iterable[str] = ()) -> None:
         self._policy = policy
         self._expected = dict.fromkeys(expected)
         self._tracks: dict[str, Track] = {}
         self._bus_heard_s: dict[str, float] = {}
         self._lost: dict[str, LostPack] = {}
-        self._busbar = Busbar()
+        self.busbar = Busbar(off_busbar)
         self._seen = Observed()
         #: By bus: the address of a master that polls it and cannot be read on it.
         self.hidden_masters: Mapping[str, int] = {}
@@ -69,8 +69,8 @@ class Roster:
             return None
         self._bus_heard_s[source.bus] = now_s
         if lost := self._lost.get(pack_id):  # the little that it still says is better than an estimate
-            self._lost[pack_id] = LostPack(self._busbar.place(track.pack), self.online, lost.lost_s)
-        return self._busbar.place(track.pack) if lost or track.is_fresh(now_s) else None
+            self._lost[pack_id] = LostPack(self.busbar.place(track.pack), self.online, lost.lost_s)
+        return self.busbar.place(track.pack) if lost or track.is_fresh(now_s) else None
 
     def remove(self, pack_id: str) -> None:
         """The owner's word that a pack is out of the rack. Raises ValueError unless it is missing."""
@@ -88,15 +88,15 @@ class Roster:
         before = (*self._seen.online, *self._seen.displaced)
         for pack in before:
             if pack.id not in fresh:
-                self._lost[pack.id] = LostPack(self._busbar.place(self._tracks[pack.id].pack), before, now_s)
+                self._lost[pack.id] = LostPack(self.busbar.place(self._tracks[pack.id].pack), before, now_s)
         self._lost = {
             key: lost
             for key, lost in self._lost.items()
             if key not in fresh and not _is_superfluous(lost.pack, fresh.values())
         }
         online, displaced = self._counted_once(list(fresh.values()))
-        self._busbar.follow(online, elapsed_s)
-        online = [self._busbar.place(pack) for pack in online]
+        self.busbar.follow(online, elapsed_s)
+        online = [self.busbar.place(pack) for pack in online]
         for lost in self._lost.values() if online else ():
             lost.follow(online, now_s, elapsed_s)
         heard_s = max(self._bus_heard_s.values(), default=-inf)
@@ -125,9 +125,7 @@ class Roster:
 
     def _spans_a(self, online: Sequence[Pack]) -> dict[str, tuple[float, float]]:
         newest_s = max((pack.read_s for pack in online), default=0.0)
-        timely = [
-            pack for pack in online if newest_s - pack.read_s <= 2 * pack.source.round_s + 1.5 * REFRESH_S
-        ]
+        timely = [pack for pack in online if newest_s - pack.read_s <= 2 * pack.source.round_s + REFRESH_S]
         since_s = min((pack.read_s for pack in timely), default=0.0) - REFRESH_S
         return {pack.id: self._tracks[pack.id].span_a(since_s) for pack in timely}
 

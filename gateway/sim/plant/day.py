@@ -75,7 +75,8 @@ class Day:
         if may_fill and short_ah <= self._forgone_ah and supply_a > SPARE_C * plant.capacity_ah:
             self._spare_s += duration_s
         possible_a = min(supply_a, plant.most_a, self._allowed_a(live))
-        if self._is_filling and possible_a > 0.01 * plant.capacity_ah:
+        reads_full = any(plant.packs[index].loose_mv for index in live)  # then no charge is the right result
+        if self._is_filling and not reads_full and possible_a > 0.01 * plant.capacity_ah:
             lost_s = duration_s * max(0.0, 1 - plant.current_a / possible_a)
             self._charging_s += duration_s
             self._lost_s[self._rule] += lost_s  # type: ignore[assignment]
@@ -91,13 +92,17 @@ class Day:
             (limits_a[i] * plant.current_a / max(1e-9, plant.packs[i].current_a) for i in taking), default=0.0
         )
 
+    @property
+    def could_fill(self) -> bool:
+        return self._spare_s >= SPARE_S
+
     def enter_in(self, score: Score, name: str) -> None:
         if self._charging_s >= SHORTEST_CHARGE_S and (not self._is_filling or self._spare_s):
             lost_s = self._lost_s.total()
             if (slower_pct := 100 * lost_s / max(1.0, self._charging_s - lost_s)) >= (score.slower_pct or 0):
                 score.slower_pct = slower_pct
                 score.causes["slower"] = f"{name}: mostly under {self._lost_s.most_common(1)[0][0]}"
-        if self._spare_s < SPARE_S:
+        if not self.could_fill:
             return
         if score.floated is not False:
             score.floated, score.causes["float"] = self._floated, f"{name}: at its fullest in {self._top}"

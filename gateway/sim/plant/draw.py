@@ -176,5 +176,5 @@ def draw(seed: int, number: int) -> Drawn:
         if scenario.packs >= LARGE_FROM_PACKS and story != "deep"
         else 2
     )
-    name = f"{number} {story} {supply} {vice} {scenario.packs}x{scenario.profile.partition('-us')[0]}"
+    name = f"{seed}.{number} {story} {supply} {vice} {scenario.packs}x{scenario.profile.partition('-us')[0]}"
     return Drawn(name, scenario, days)

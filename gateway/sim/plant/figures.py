@@ -16,6 +16,7 @@ class Score:
     """The worst of each figure over a run. None: the run did not put it to the test."""
 
     trips: Counter[Alarm] = field(default_factory=Counter)
+    sudden_trips: int = 0  # on overcurrent, after a neighbour dropped out and before any limit could act
     highest_cell_mv: float = 0.0
     cold_charge_ah: float = 0.0
     dark_s: float = 0.0

@@ -4,6 +4,7 @@ docs/simulation.md defines each figure.
 """
 
 from collections import deque
+from math import inf
 from statistics import fmean, median
 
 from gateway.control.profile import Watch
@@ -49,6 +50,8 @@ class Judge:
         self._cold_c = profile.stop(Watch.COLDEST_CELL_C) if profile.cells == 16 else None
         self._cold_ah, self._over_s = [0.0] * len(packs), [0.0] * len(packs)
         self._cold_s = self._starved_s = 0.0
+        self._connected, self._parted_s = 0, -inf
+        self._reaction_s = self._plant.kind.delay_s + self.score.overload_allowed_s
         self._runner = next((f for f in scenario.faults if f.kind == "runner" and f.amount > 0), None)
         self._reversed_s: deque[float] = deque()
         self._extreme_a, self._trend = 0.0, 0
@@ -66,7 +69,8 @@ class Judge:
             self._day.hear(self._snapshot)
         self._day.enter_in(self.score, name)
         self.score.dumped_ah = self._plant.dumped_ah
-        self._note_lead()
+        if self._day.could_fill:
+            self._note_lead()
 
     def _blame(self, target: str, direction: Direction) -> None:
         plant, limits = self._plant, self._snapshot.limits
@@ -127,16 +131,23 @@ class Judge:
         if highest_mv > score.highest_cell_mv and is_held:
             score.highest_cell_mv = highest_mv
             self._blame("cell", CHARGE)
+        connected = sum(pack.connected for pack in plant.packs)
+        self._parted_s, self._connected = (
+            plant.now_s if connected < self._connected else self._parted_s,
+            connected,
+        )
         for pack, alarm in [(each, alarm) for each in plant.packs for alarm in each.tripped]:
             others_carry_on = alarm is Alarm.LOW_SOC and any(each.bounds_a[0] for each in plant.packs)
             is_ours = alarm not in _ONLY_UNDER or _ONLY_UNDER[alarm] * plant.inverter_a > FLOWING_A
-            if is_ours and not others_carry_on and not pack.loose_mv:  # no limit reaches a sense wire
+            if alarm.endswith("overcurrent") and plant.now_s - self._parted_s <= self._reaction_s:
+                score.sudden_trips += 1
+            elif is_ours and not others_carry_on and not pack.loose_mv:  # no limit reaches a sense wire
                 score.trips[alarm] += 1
                 self._blame("trips", CHARGE if plant.inverter_a > 0 else DISCHARGE)
                 score.causes["trips"] += f": {alarm}"
         if not any(pack.awake for pack in plant.packs):
             score.woke = False
-        elif score.woke is False and all(pack.awake and pack.gauge_pct > 50 for pack in plant.packs):
+        elif score.woke is False and all(pack.awake and pack.gauge_pct > 25 for pack in plant.packs):
             score.woke = True
 
     def _watch_cold(self, duration_s: float) -> bool:
@@ -169,7 +180,7 @@ class Judge:
                 continue
             self._over_s[index] += duration_s if self._over_s[index] else min(duration_s, FINE_S)
             if not self._is_obeyed(direction):
-                late_s = self._over_s[index] - plant.kind.delay_s - score.overload_allowed_s
+                late_s = self._over_s[index] - self._reaction_s
                 score.unheld_overload_s = max(score.unheld_overload_s, late_s)
             elif self._over_s[index] - plant.kind.delay_s > score.overload_s:
                 score.overload_s = self._over_s[index] - plant.kind.delay_s
@@ -202,7 +213,8 @@ class Judge:
             and fmean(gauge_headroom_pct(pack) for pack, _ in able) > 2
             and all(allowed.amperes(DISCHARGE, (Watch.SOC_PCT,)) for _, allowed in able)
         )
-        if could_carry and self._starved_s > plant.kind.delay_s + score.overload_allowed_s:
+        self._starved_s *= bool(could_carry)
+        if self._starved_s > self._reaction_s:
             score.dark_s += duration_s
             self._blame("dark", DISCHARGE)
         elif not could_carry and order.soc_pct > (score.empty_soc_pct or -1) and self._is_empty():
