@@ -9,7 +9,8 @@ STRANGER = "127.0.0.3"
 
 
 def test_from_the_form_to_the_inverter_though_the_adapter_and_the_broker_come_late(rig):
-    supervisor, adapter = Supervisor(rig), rig.folder / "adapter"
+    supervisor = Supervisor(rig)
+    adapter = supervisor.config / "adapter"  # a folder that the image sees too
     packs = {address: healthy(address) for address in range(2)}
     supervisor.fill_in(pack_adapter=str(adapter), inverter="deye", inverter_adapter=rig.can.path)
     app = supervisor.start_app()
@@ -28,8 +29,7 @@ def test_from_the_form_to_the_inverter_though_the_adapter_and_the_broker_come_la
     assert rig.log.count("packgate started") == 1
     heard.client.publish("packgate/set/max_charge_current_a", "30")
     rig.told(charge_a=30)
-    app.terminate()
-    assert app.wait(30) == 0
+    assert supervisor.stop_app(app) == 0
     rig.told(charge_a=0)
 
     # After a blackout: the packs are silent, and the gateway starts all the same, with no scan.

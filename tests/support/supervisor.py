@@ -7,6 +7,7 @@ the image there.
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -23,8 +24,15 @@ from gateway.sim.broker import LOOPBACK
 
 MANIFEST = yaml.safe_load((Path(__file__).parents[2] / "config.yaml").read_text())
 WATCHDOG_PATH = MANIFEST["watchdog"].rpartition("]")[2]
+IMAGE = os.environ.get("PACKGATE_APP_COMMAND")
 INGRESS_CLIENT = "127.0.0.2"
 TOKEN, USERNAME, PASSWORD = "the-apps-token", "addons", "the-brokers-secret"
+
+
+def _innermost(pid):
+    """The last in a process's line of descendants."""
+    children = subprocess.run(["pgrep", "--parent", str(pid)], capture_output=True).stdout.split()
+    return _innermost(int(children[0])) if children else pid
 
 
 class _Api(BaseHTTPRequestHandler):
@@ -67,20 +75,21 @@ class Supervisor:
         (self.data / "options.json").write_text(json.dumps(MANIFEST["options"] | options))
 
     def start_app(self):
-        image = os.environ.get("PACKGATE_APP_COMMAND")
-        command = [image] if image else [sys.executable, "-m", "gateway.app"]
+        command = [IMAGE] if IMAGE else [sys.executable, "-m", "gateway.app"]
         log = self._rig.stack.enter_context(self._rig.log_path.open("ab"))
         app = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | self.environment)
         self._rig.stack.callback(self._end, app)
         return app
 
+    def stop_app(self, app):
+        """Returns its exit status. The signal goes past buildah, which would make a SIGKILL of it."""
+        os.kill(_innermost(app.pid) if IMAGE else app.pid, signal.SIGTERM)
+        return app.wait(30)
+
     def _end(self, app):
-        app.terminate()  # which buildah passes on
-        try:
-            app.wait(30)
-        finally:
-            app.kill()
-            print(self._rig.log)
+        app.terminate() if IMAGE else app.kill()
+        app.wait()
+        print(self._rig.log)
 
     def offer_broker(self):
         """Starts a Mosquitto that wants a login of the app. Returns a second port, on which it wants none."""
