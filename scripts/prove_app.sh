@@ -3,7 +3,7 @@
 # end-to-end tests on it: a stand-in Supervisor on loopback, Mosquitto, simulated packs, real Home Assistant.
 #
 # Usage: sudo scripts/prove_app.sh [CACHE_FOLDER]
-# Needs: apt-get install buildah mmdebstrap make
+# Needs: apt-get install buildah mmdebstrap make procps
 set -euo pipefail
 
 # shellcheck source-path=SCRIPTDIR source=machine/build_image.sh
@@ -19,10 +19,12 @@ cmd=$(buildah inspect --format '{{range .Docker.Config.Cmd}}{{.}} {{end}}' "$con
 refusal=$(buildah run "$container" -- packgate-can-up lo 500000 2>&1) || true
 [[ $refusal == *"not a CAN interface"* ]]
 
-# The folders are mounted where the Supervisor puts them. The three addresses are the stand-in's.
+# The folders are mounted where the Supervisor puts them, and one again under its own name, for a test to
+# plug an adapter in there. The three addresses are the stand-in's.
 cat >"$work/app" <<END
 #!/bin/sh
 exec buildah ${store[*]@Q} run --volume "\$PACKGATE_APP_DATA:/data" --volume "\$PACKGATE_APP_CONFIG:/config:ro" \\
+    --volume "\$PACKGATE_APP_CONFIG:\$PACKGATE_APP_CONFIG:ro" \\
     --env "SUPERVISOR_TOKEN=\$SUPERVISOR_TOKEN" --env "PACKGATE_APP_SUPERVISOR=\${PACKGATE_APP_SUPERVISOR:?}" \\
     --env "PACKGATE_APP_LISTEN=\${PACKGATE_APP_LISTEN:?}" \\
     --env "PACKGATE_APP_INGRESS_CLIENT=\${PACKGATE_APP_INGRESS_CLIENT:?}" $container -- $cmd
