@@ -1,6 +1,6 @@
 """Managed mode, table mode and the usual gateway, side by side in closed loop with the simulated plant.
 
-    python benchmarks/closed_loop.py SEED... [--count N] [--only WORD] [--modes managed,table,usual] [--jobs N]
+    python benchmarks/closed_loop.py SEED... [--count N] [--only WORD] [--modes managed,table,usual]
 
 The seed draws the scenarios, so its figures are the same each time. docs/simulation.md defines them.
 """
