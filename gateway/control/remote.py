@@ -71,7 +71,9 @@ class Remote:
     def follow(self, soc_pct: float, aim: Aim, elapsed_s: float, *, is_dark: bool) -> set[Direction]:
         """Ends what has run its course, and returns the directions that are at their SOC bound."""
         controls, self._is_dark = self.controls, is_dark
-        ceiling_pct = 100.0 if aim.passes_ceiling else controls.soc_ceiling_pct
+        # Under a lower voltage cap a full charge would never be complete, and so pass the ceiling for ever.
+        may_pass = aim.passes_ceiling and (controls.max_charge_voltage_v or inf) >= aim.charge_v.value
+        ceiling_pct = 100.0 if may_pass else controls.soc_ceiling_pct
         for direction, bound_pct, room_pct in (
             (Direction.CHARGE, ceiling_pct, ceiling_pct - soc_pct),
             (Direction.DISCHARGE, controls.soc_floor_pct, soc_pct - controls.soc_floor_pct),

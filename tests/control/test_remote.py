@@ -135,6 +135,17 @@ def test_a_full_charge_passes_the_ceiling_once(name, is_asked):
     assert snapshot.controls == Controls(soc_ceiling_pct=80)
 
 
+def test_a_full_charge_that_a_voltage_cap_forbids_does_not_pass_the_ceiling():
+    bench = managed()
+    for name, payload in (
+        ("soc_ceiling_pct", "50"),
+        ("max_charge_voltage_v", "54"),
+        ("full_charge", "PRESS"),
+    ):
+        bench.controller.remote.command(name, payload)
+    assert bench.currents()[0] == 0
+
+
 def test_a_full_charge_can_be_withdrawn():
     bench = managed(full_charge_request=True)
     for payload, told in (("PRESS", (56.0, True)), ("OFF", (55.2, False))):
