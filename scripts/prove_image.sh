@@ -1,38 +1,17 @@
 #!/usr/bin/env bash
 # Builds the image with buildah on a Debian base made here, and runs it and its health check on
-# simulated packs. Needs no container daemon and no registry.
+# simulated packs.
 #
 # Usage: sudo scripts/prove_image.sh [CACHE_FOLDER]
 # Needs: apt-get install buildah mmdebstrap
 set -euo pipefail
 
-source=$(dirname "$(dirname "$(realpath "$0")")")
-cache=$(realpath -m "${1:-/var/cache/packgate-proof}")
-((EUID == 0)) || { echo "Run this with sudo." >&2; exit 2; }
-for tool in buildah mmdebstrap; do
-    command -v "$tool" >/dev/null || { echo "$tool is missing: see the top of $0." >&2; exit 2; }
-done
+# shellcheck source-path=SCRIPTDIR source=machine/build_image.sh
+source "$(dirname "$(realpath "$0")")/machine/build_image.sh"
 
-mkdir -p "$cache"
-work=$(mktemp -d "$cache/run-XXXX")
-trap 'rm -rf --one-file-system "$work"' EXIT
-export BUILDAH_ISOLATION=chroot
-buildah() { command buildah --root "$work/store" --runroot "$work/run" --storage-driver vfs "$@"; }
-
-if [[ ! -e $cache/base.tar ]]; then
-    mmdebstrap --variant=apt --include=python3-venv,ca-certificates trixie "$work/base.tar"
-    mv "$work/base.tar" "$cache"
-fi
-base=$(buildah from scratch)
-buildah add --quiet "$base" "$cache/base.tar" /
-buildah commit --quiet --rm "$base" localhost/base
-
-# The OCI format has no health check. The certificates are for an index with a private authority.
-buildah build --format docker --pull-never --volume /etc/ssl/certs:/etc/ssl/certs:ro \
-    --build-arg BASE=localhost/base --tag localhost/packgate "$source"
+# shellcheck disable=SC2119 # no arguments, as compose builds it
+build
 buildah inspect --type image localhost/packgate >"$work/image.json"
-buildah images localhost/packgate
-
 buildah run --volume "$source/scripts/machine:/proof:ro" --volume "$work/image.json:/image.json:ro" \
     "$(buildah from --pull-never localhost/packgate)" -- /opt/packgate/bin/python /proof/in_image.py /image.json
 echo "All steps passed."

@@ -1,38 +1,17 @@
-"""Real Home Assistant, where PACKGATE_HA_PROBE names a command that boots it and reports."""
+"""What real Home Assistant makes of the gateway. `make test-home-assistant` runs these."""
 
-import json
-import os
-import shlex
-import subprocess
-import threading
-
-import pytest
+import re
 
 from gateway.model import Alarm
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.seplos_v2 import SeplosV2Bus
 from tests.outputs.test_discovery import dashboard_entity_ids
+from tests.outputs.test_released_entities import released
+from tests.support.home_assistant import HomeAssistant, needs_home_assistant
 from tests.support.rig import wait_for
+from tests.support.supervisor import Supervisor
 
-PROBE = shlex.split(os.environ.get("PACKGATE_HA_PROBE", ""))
-pytestmark = pytest.mark.skipif(not PROBE, reason="needs Home Assistant: set PACKGATE_HA_PROBE")
-
-
-def probe(port, *steps, when_ready=lambda: None, tolerated=()):
-    """The report, once it is known to hold no warning, repair or failed call."""
-    line = [*PROBE, "--port", str(port), *steps]
-    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
-        assert any(said.startswith("ready") for said in process.stderr)
-        threading.Thread(target=when_ready, daemon=True).start()
-        report = json.loads(process.stdout.read())
-    logged = [line for line in report["log"] if not line["message"].startswith(tolerated)]
-    assert logged == report["repairs"] == [call for call in report["calls"] if call["error"]] == []
-    report["states"] = {name: e["state"] for name, e in report["entities"].items() if not e["disabled_by"]}
-    return report
-
-
-def having(report, state):
-    return {name for name, shown in report["states"].items() if shown == state}
+pytestmark = needs_home_assistant
 
 
 def start(rig, count, **mqtt):
@@ -43,63 +22,93 @@ def start(rig, count, **mqtt):
     process = rig.run(bus=[bus], mqtt={"port": port, **mqtt})
     rig.told(charge_a=50 * count)
     wait_for(lambda: heard.json(f"packgate/pack/{count - 1}/state").get("firmware"))
-    return packs, port, heard, process
+    return packs, port, process
+
+
+def with_packs(home, count):
+    """The view once every entity of the stack and of so many packs is there, and available."""
+
+    def is_whole(view):
+        is_registered = len(view.states) + len(view.disabled) == len(view.unique_ids)
+        return len(view.devices) == count + 1 and is_registered and not view.having("unavailable")
+
+    return home.shows({f"sensor.packgate_pack_{n}_voltage_v": "52.8" for n in (0, count - 1)}, is_whole)
 
 
 def test_sixteen_packs_and_their_controls(rig):
-    packs, port, heard, _ = start(rig, 16)
+    packs, port, _ = start(rig, 16)
     packs[5] = healthy(5, warnings=frozenset({Alarm.LOW_SOC}))
-    wait_for(lambda: heard.json("packgate/pack/5/state")["warnings"])
-    report = probe(
-        port,
-        *("--call", "switch.turn_off", "switch.packgate_charge_enabled"),
-        *("--call", "number.set_value", "number.packgate_max_discharge_current_a", '{"value": 42.5}'),
-        *("--call", "number.set_value", "number.packgate_soc_ceiling_pct", '{"value": 90}'),
-        *("--call", "button.press", "button.packgate_full_charge"),
-        *("--wait", "3"),
-    )
+    home = HomeAssistant(rig, port)
+    with_packs(home, 16)
+    home.do("switch.turn_off", "switch.packgate_charge_enabled")
+    home.do("number.set_value", "number.packgate_max_discharge_current_a", value=42.5)
+    home.do("number.set_value", "number.packgate_soc_ceiling_pct", value=90)
+    home.do("button.press", "button.packgate_full_charge")
     rig.told(charge_a=0, discharge_a=42.5)
-    states = report["states"]
-    assert len(report["devices"]) == 17
-    assert having(report, "unavailable") == set()
-    assert having(report, "unknown") == {"button.packgate_wake", "button.packgate_forget_pack"}
-    assert dashboard_entity_ids() <= states.keys()
-    assert states["switch.packgate_charge_enabled"] == "off"
-    assert states["number.packgate_soc_ceiling_pct"] in ("90", "90.0")
-    assert states["sensor.packgate_charge_limit_reason"] == "remote: charge_enabled is OFF"
-    assert states["sensor.packgate_pack_5_alarms"] == "warning: low soc"
-    assert states["sensor.packgate_pack_15_voltage_v"] == "52.8"
-    assert report["entities"]["sensor.packgate_pack_15_cell_16_mv"]["disabled_by"] == "integration"
+    never_pressed = {"button.packgate_wake", "button.packgate_forget_pack"}
+    view = home.shows(
+        {
+            "switch.packgate_charge_enabled": "off",
+            "number.packgate_soc_ceiling_pct": "90.0",
+            "sensor.packgate_charge_limit_reason": "remote: charge_enabled is OFF",
+            "sensor.packgate_pack_5_alarms": "warning: low soc",
+        },
+        lambda view: view.having("unknown") == never_pressed,
+    )
+    assert view.having("unavailable") == set()
+    assert dashboard_entity_ids() <= view.states.keys()
+    not_from_seplos = re.compile(r".*_pack_0_.*_limit_[av]|.*\.home_battery_.*")
+    assert {ids for ids in released().items() if not not_from_seplos.match(ids[0])} <= view.unique_ids.items()
+    assert "sensor.packgate_pack_15_cell_16_mv" in view.disabled
     assert "ignored" not in rig.log
 
 
 def test_a_lost_pack_turns_unavailable_alone_and_can_be_forgotten(rig):
-    packs, port, _, _ = start(rig, 16)
-    report = probe(port, "--seconds", "20", when_ready=lambda: packs.pop(3))
-    assert having(report, "unavailable") == {name for name in report["states"] if "_pack_3_" in name} != set()
-    notices = report["entities"]["sensor.packgate_notice_count"]["attributes"]["notices"]
-    assert "pack 3: it has stopped answering" in notices
-
+    packs, port, _ = start(rig, 16)
     # Home Assistant repeats a removal for each disabled entity, and then warns of its own message.
-    echo = "No device components to cleanup"
-    report = probe(
-        port, "--call", "button.press", "button.packgate_forget_pack", "--wait", "2", tolerated=echo
+    home = HomeAssistant(rig, port, tolerated="No device components to cleanup")
+    its_entities = {name for name in with_packs(home, 16).states if "_pack_3_" in name}
+    del packs[3]
+    home.shows(
+        {"sensor.packgate_pack_3_voltage_v": "unavailable"},
+        lambda view: (
+            view.having("unavailable") == its_entities
+            and "pack 3: it has stopped answering"
+            in view.attributes["sensor.packgate_notice_count"]["notices"]
+        ),
     )
-    assert (len(report["devices"]), having(report, "unavailable")) == (16, set())
+    home.do("button.press", "button.packgate_forget_pack")
+    home.shows(when=lambda view: len(view.devices) == 16 and not view.having("unavailable"))
 
 
 def test_no_data_is_unknown_and_turning_the_controls_off_removes_them(rig):
-    packs, port, _, process = start(rig, 1)
+    packs, port, process = start(rig, 1)
+    home = HomeAssistant(rig, port)
+    assert "switch.packgate_charge_enabled" in with_packs(home, 1).states
+    process.terminate()
+    process.wait()
+    packs.clear()
+    rig.config_path.write_text(rig.config_path.read_text().replace("[mqtt]", "[mqtt]\ncontrols = false"))
+    rig.run()
+    for each in (home, HomeAssistant(rig, port)):
+        each.shows(
+            {"sensor.packgate_voltage_v": "unknown", "sensor.packgate_pack_0_voltage_v": "unavailable"},
+            lambda view: {name.partition(".")[0] for name in view.unique_ids} == {"sensor", "binary_sensor"},
+        )
 
-    def restart_without_controls_or_packs():
-        process.terminate()
-        process.wait()
-        packs.clear()
-        rig.config_path.write_text(rig.config_path.read_text().replace("[mqtt]", "[mqtt]\ncontrols = false"))
-        rig.run()
 
-    for when_ready, seconds in ((restart_without_controls_or_packs, "20"), (lambda: None, "5")):
-        report = probe(port, "--seconds", seconds, when_ready=when_ready)
-        assert {name.partition(".")[0] for name in report["entities"]} == {"sensor", "binary_sensor"}
-        assert report["states"]["sensor.packgate_voltage_v"] == "unknown"
-        assert report["states"]["sensor.packgate_pack_0_voltage_v"] == "unavailable"
+def test_the_app_from_its_form_and_sleeping_packs_to_entities_that_command_the_inverter(rig):
+    supervisor, packs = Supervisor(rig), {}
+    adapter = rig.packs(SeplosV2Bus(packs))
+    supervisor.fill_in(pack_adapter=adapter, inverter="victron", inverter_adapter=rig.can.path)
+    home = HomeAssistant(rig, supervisor.offer_broker())
+    supervisor.start_app()
+    wait_for(lambda: "Nothing usable was found" in supervisor.page(), timeout_s=180)
+    assert supervisor.watchdog_is_content
+
+    packs.update({address: healthy(address) for address in range(3)})
+    rig.told(charge_a=150)
+    with_packs(home, 3)
+    home.do("number.set_value", "number.packgate_max_charge_current_a", value=20)
+    rig.told(charge_a=20)
+    home.shows({"sensor.packgate_charge_current_limit_a": "20.0"})
