@@ -12,14 +12,15 @@ from tests.support.rig import wait_for
 from tests.support.supervisor import Supervisor
 
 pytestmark = needs_home_assistant
+TO_EMPTY, TO_FULL = "sensor.packgate_time_to_empty_s", "sensor.packgate_time_to_full_s"
 
 
-def start(rig, count, **mqtt):
+def start(rig, count, **sections):
     packs = {address: healthy(address) for address in range(count)}
     port = rig.broker()
     heard = rig.subscribe(port)
     bus = {"port": rig.packs(SeplosV2Bus(packs)), "addresses": list(packs)}
-    process = rig.run(bus=[bus], mqtt={"port": port, **mqtt})
+    process = rig.run(bus=[bus], mqtt={"port": port}, **sections)
     rig.told(charge_a=50 * count)
     wait_for(lambda: heard.json(f"packgate/pack/{count - 1}/state").get("firmware"))
     return packs, port, process
@@ -45,7 +46,7 @@ def test_sixteen_packs_and_their_controls(rig):
     home.do("number.set_value", "number.packgate_soc_ceiling_pct", value=90)
     home.do("button.press", "button.packgate_full_charge")
     rig.told(charge_a=0, discharge_a=42.5)
-    never_pressed = {"button.packgate_wake", "button.packgate_forget_pack"}
+    never_pressed = {f"button.packgate_{key}" for key in ("wake", "forget_pack", "full_charge_off")}
     view = home.shows(
         {
             "switch.packgate_charge_enabled": "off",
@@ -53,13 +54,38 @@ def test_sixteen_packs_and_their_controls(rig):
             "sensor.packgate_charge_limit_reason": "remote: charge_enabled is OFF",
             "sensor.packgate_pack_5_alarms": "warning: low soc",
         },
-        lambda view: view.having("unknown") == never_pressed,
+        lambda view: view.having("unknown") == never_pressed | {TO_EMPTY, TO_FULL},
     )
     assert view.having("unavailable") == set()
     assert dashboard_entity_ids() <= view.states.keys()
     not_from_seplos = re.compile(r".*_pack_0_.*_limit_[av]|.*\.home_battery_.*")
     assert {ids for ids in released().items() if not not_from_seplos.match(ids[0])} <= view.unique_ids.items()
     assert "sensor.packgate_pack_15_cell_16_mv" in view.disabled
+    assert "ignored" not in rig.log
+
+
+def test_the_time_left_and_the_controls_for_a_charge_and_a_removed_pack(rig):
+    packs, port, _ = start(rig, 2, charging={"force_charge": True})
+    heard, home = rig.subscribe(port), HomeAssistant(rig, port)
+    with_packs(home, 2)
+    for current_a, known, unknown in ((-10.0, TO_EMPTY, TO_FULL), (40.0, TO_FULL, TO_EMPTY)):
+        packs.update({address: healthy(address, current_a=current_a) for address in packs})
+        view = home.shows({unknown: "unknown"}, lambda view, known=known: view.states[known] != "unknown")
+        assert float(view.states[known]) > 600
+
+    home.do("number.set_value", "number.packgate_max_charge_voltage_v", value=53.6)
+    rig.told(charge_v=53.6)
+    home.do("switch.turn_on", "switch.packgate_grid_charge")
+    home.shows({"switch.packgate_grid_charge": "on", "number.packgate_max_charge_voltage_v": "53.6"})
+    for button, is_asked in (("full_charge", True), ("full_charge_off", False)):
+        home.do("button.press", f"button.packgate_{button}")
+        wait_for(lambda on=is_asked: heard.json("packgate/stack/state")["controls"]["full_charge"] == on)
+
+    del packs[1]
+    wait_for(lambda: heard.json("packgate/stack/state")["packs_missing"] == 1)
+    home.do("text.set_value", "text.packgate_pack_removed", value="1")
+    wait_for(lambda: heard.json("packgate/stack/state")["packs_missing"] == 0)
+    home.shows({"text.packgate_pack_removed": ""})
     assert "ignored" not in rig.log
 
 

@@ -18,7 +18,7 @@ from homeassistant import bootstrap, config_entries, core, loader
 # Where discovery has to load these, and several at once, Home Assistant can warn of its own slowness.
 CONFIGURATION = """\
 mqtt:
-  - {sensor: [], binary_sensor: [], switch: [], number: [], button: [], select: []}
+  - {sensor: [], binary_sensor: [], switch: [], number: [], button: [], text: []}
 """
 
 
