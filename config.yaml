@@ -34,4 +34,4 @@ schema:
   inverter: list(none|deye|easun|eg4|goodwe|growatt|growatt-spf|luxpower|mpp-solar|pylontech|pylontech-rs485|pylontech-v2|schneider|sma|sofar|sol-ark|solis|srne|studer|sunsynk|victron|voltronic)
   inverter_adapter: str?
   scan_number: int(1,)
-  profile: list(generic-lfp-15s|generic-lfp-16s|pylontech-us2000b-plus|pylontech-us2000c|pylontech-us3000|pylontech-us3000c|pylontech-us5000|seplos-polo|seplos-polo-r|superpack-100)?
+  profile: list(eco-worthy-100|eg4-ll|generic-lfp-15s|generic-lfp-16s|pylontech-us2000b-plus|pylontech-us2000c|pylontech-us3000|pylontech-us3000c|pylontech-us5000|seplos-polo|seplos-polo-r|superpack-100)?

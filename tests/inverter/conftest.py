@@ -42,7 +42,7 @@ def link():
 
     yield start
     for each in links:
-        each.stop(0.3)
+        each.stop(3)  # a thread that outlived its test would meet the next one's patches
 
 
 @pytest.fixture

@@ -28,7 +28,8 @@ def charge_limits_a(port):
 def test_python_can_reads_our_frames_and_we_read_its(link):
     class End(Pty):
         def _received(self, data):
-            self.other.write(data)
+            if not self.other._closing.is_set():
+                self.other.write(data)
 
     ours, theirs = End(), End()
     ours.other, theirs.other = theirs, ours

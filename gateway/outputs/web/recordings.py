@@ -2,7 +2,6 @@
 
 import asyncio
 import gzip
-import os
 import sys
 import threading
 from collections.abc import Callable
@@ -19,7 +18,6 @@ from gateway.outputs.web.http_connection import Reply
 STORED_EVENTS = 400
 LOOK_EVERY_S = 2.0
 EXPORT_WITHIN_S = 25.0  # before the server takes the waiting client for an idle one
-LOWEST_PRIORITY = 19
 # In a process of its own: parsing megabytes of JSON in a thread would keep the interpreter from the control.
 EVENTS_COMMAND = (sys.executable, "-P", "-m", "gateway", "events")
 
@@ -73,8 +71,6 @@ class Recordings:
             _Printed, *EVENTS_COMMAND, *options, stdin=DEVNULL
         )
         with closing(process):  # which kills it, if it still runs
-            with suppress(OSError):  # a sandbox may forbid it
-                os.setpriority(os.PRIO_PROCESS, process.get_pid(), LOWEST_PRIORITY)
             await printed.ended.wait()
         if process.get_returncode():
             return Reply(bytes(printed.complaint), status=HTTPStatus.NOT_FOUND)
