@@ -4,6 +4,7 @@ import os
 import termios
 import time
 import tty
+from collections import defaultdict
 from contextlib import suppress
 
 import can
@@ -55,10 +56,11 @@ def test_the_options_are_those_of_python_can(link):
 
 def test_the_set_up_is_never_discarded(link, monkeypatch):
     """A flush takes whatever the far end has yet to read, so here it reads nothing in between."""
-    held = bytearray()
-    monkeypatch.setattr(Port, "write", lambda _, data: held.extend(data))
-    monkeypatch.setattr(Port, "discard_output", lambda _: held.clear())
+    by_port = defaultdict(bytearray)
+    monkeypatch.setattr(Port, "write", lambda port, data: by_port[port.name].extend(data))
+    monkeypatch.setattr(Port, "discard_output", lambda port: by_port[port.name].clear())
     with Pty() as port:
+        held = by_port[port.path]
         sender = link(interface="slcan", channel=port.path)
         sender.send(Snapshot(0.0))
         wait_for(lambda: sender.health.link_up)
