@@ -1,3 +1,5 @@
+from struct import pack
+
 import pytest
 from hypothesis import example, given
 from hypothesis import settings as hypothesis_settings
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 
 from gateway.inverter.content.values import plain_report
 from tests.inverter.stacks import DESCRIBED, USUAL, burst, database, decoded, lost, raised, settings, snapshot
-from tests.support.recordings import FOLDER, cases
+from tests.support.recordings import cases
 
 OUR_NAME = {
     "pylontech": "pylontech",
@@ -65,29 +67,44 @@ def test_the_dbc_files_read_real_batteries(line):
     assert checked >= 4 or "inverter_id" in line["expect"]
 
 
-@pytest.mark.parametrize(
-    ("row", "dialect"),
-    [
-        ("Pylontech", "pylontech"),
-        ("Pylontech", "deye"),
-        ("SMA, Victron", "sma"),
-        ("SMA, Victron", "victron"),
-        ("Luxpower", "luxpower"),
-        ("Growatt", "growatt"),
-        ("Pylontech, packs lost", "pylontech"),
-    ],
-)
-def test_the_worked_examples_are_reproduced(row, dialect):
-    path = FOLDER.parent / "protocols" / "inverter-can.md"
-    if not path.exists():
-        pytest.skip("the protocol notes are not beside this checkout")
-    text = next(
-        line for line in path.read_text().splitlines() if line.startswith(f"| {row} |") and "#" in line
-    )
-    text = text.partition("Victron also")[0] if dialect == "sma" else text
-    expected = frames_of(word.strip("`;") for word in text.split() if "#" in word)
-    sent = burst(dialect, lost() if "lost" in row else snapshot(warnings=["discharge_undertemperature"]))
-    assert len(expected) >= 2 and {can_id: sent[can_id] for can_id in expected} == expected
+# The usual stack with a warning of cold, laid out here without the encoders' tables or the DBC files.
+LIMITS, MEASURED = {0x351: pack("<4H", 552, 1500, 2000, 480)}, {0x356: pack("<3h", 5231, -425, -35)}
+COLD_WARNING, LINK_WARNING, BOTH_ENABLED = 1 << 20, 1 << 27, 0b1100_0000
+ALL_CLEAR = 0x02AAAAAA  # thirteen pairs of bits: 10 is clear, and 01 raised
+PYLONTECH = LIMITS | MEASURED | {0x355: pack("<2H", 57, 99), 0x359: pack("<IB2s", COLD_WARNING, 3, b"PN")}
+PYLONTECH |= {0x35C: pack("<H", BOTH_ENABLED), 0x35E: b"PYLON   "}
+SMA = LIMITS | MEASURED | {0x355: pack("<3H", 57, 99, 5700)}
+SMA |= {0x35A: pack("<2I", ALL_CLEAR, ALL_CLEAR ^ 0b11 << 8)}
+LAID_OUT = {
+    "pylontech": PYLONTECH,
+    "deye": PYLONTECH,
+    "sma": SMA,
+    "victron": SMA | {0x373: pack("<4H", 3262, 3281, 273 - 5, 273 - 2), 0x379: pack("<H", 300)},
+    "luxpower": {
+        **LIMITS,
+        0x355: pack("<4H", 57, 99, 3281, 3262),
+        0x356: pack("<4h", 5231, -425, -20, -50),
+        0x359: pack("<IBHx", COLD_WARNING, 3, 300),
+        0x35C: pack("<2H4x", BOTH_ENABLED, 42),
+    },
+    "growatt": {
+        0x311: pack(">4H", 552, 1500, 2000, 0x0163),  # in parallel, both enabled, discharging
+        0x313: pack(">3h2B", 5231, -425, -20, 57, 99),
+        0x314: pack(">4H", 17100, 30000, 3281 - 3262, 42),
+    },
+}
+
+
+@pytest.mark.parametrize(("dialect", "expected"), LAID_OUT.items(), ids=list(LAID_OUT))
+def test_a_cold_stack_is_sent_byte_for_byte(dialect, expected):
+    sent = burst(dialect, snapshot(warnings=["discharge_undertemperature"]))
+    assert {can_id: sent[can_id] for can_id in expected} == expected
+
+
+def test_lost_packs_are_sent_byte_for_byte():
+    sent = burst("pylontech", lost())
+    assert (sent[0x351], sent[0x35C]) == (pack("<4H", 552, 0, 0, 480), bytes(2))
+    assert sent[0x359] == pack("<IB2s", LINK_WARNING, 3, b"PN")
 
 
 def amounts(lowest, highest):
