@@ -1,4 +1,5 @@
 import asyncio
+import errno
 import os
 import socket
 import tempfile
@@ -111,7 +112,8 @@ async def try_bus(
     if reader.hidden_master is not None and len(config.settings.bus) == 1:
         controller.roster.hidden_masters = {bus.port: reader.hidden_master}
     snapshot = controller.step(monotonic())
-    online = ", ".join(pack.id for pack in snapshot.packs if pack.online)
+    is_open = reader.health.state != "closed"  # a port that went away says nothing about its packs
+    online = ", ".join(pack.id for pack in snapshot.packs if pack.online and is_open)
     notices = (*reader.notices, *(n for n in snapshot.notices if online or n.code != "pack_silent"))
     faults = [(False, f"pack {n.pack}: {n.text}" if n.pack else n.text) for n in notices]
     reasons = (pack.charge_a.reason for pack in snapshot.packs if pack.online)
@@ -126,8 +128,8 @@ def _server(name: str, settings: ListenSettings) -> Finding:
     try:
         socket.create_server(settings.address, family=family).close()
     except OSError as error:
-        return (
-            False,
-            f"[{name}] cannot listen on {settings.listen} ({error.strerror}); choose another address",
-        )
+        if error.errno == errno.EADDRINUSE:
+            return False, f"[{name}] {settings.listen} is in use; stop the gateway, or choose another port"
+        fix = "choose another address"
+        return False, f"[{name}] cannot listen on {settings.listen} ({error.strerror}); {fix}"
     return True, f"[{name}] can listen on {settings.listen}"

@@ -69,7 +69,8 @@ def _set_up(path: Path, dialogue: Dialogue, given: Options) -> None:
     folder = next(each for each in path.absolute().parents if os.path.lexists(each))
     if not os.access(folder, os.W_OK):
         raise SetupError(f"this user may not write in {folder}; run this with sudo")
-    _introduce(draft)
+    _show_adapters(needs_one=given.port is None)
+    _show_faults(draft)
     packs = interview.packs()
     interview.inverter()
     interview.broker()
@@ -82,15 +83,20 @@ def _set_up(path: Path, dialogue: Dialogue, given: Options) -> None:
     _apply(draft, config, dialogue)
 
 
-def _introduce(draft: Draft) -> None:
-    heading("Adapters")
+def _show_adapters(*, needs_one: bool) -> None:
     found = dict(adapters.serial_ports())
     found |= {
         can.name: f"CAN, {can.description}" + ", down" * (not can.is_up) for can in adapters.can_interfaces()
     }
-    columns(found)
-    if not found:
+    if found:
+        heading("Adapters")
+        columns(found)
+    elif needs_one:
+        heading("Adapters")
         explain("None is plugged in. docs/guide.md says what you need.")
+
+
+def _show_faults(draft: Draft) -> None:
     try:
         draft.config()
     except ConfigError as error:
