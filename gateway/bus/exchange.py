@@ -47,6 +47,7 @@ class Asker:
     async def listen_if_in_doubt(self) -> None:
         """Damaged replies end when we stop asking. Anything else that goes on raises BusyLineError."""
         if self._doubt.calls_for_a_listen:
+            await self.idle(0)  # some packs send spare frames after a whole reply
             if unasked(await self._line.listen(LISTEN_S), baud_is_proven=bool(self._usual_s)):
                 raise BusyLineError
             self._doubt.dispelled(monotonic())
@@ -100,7 +101,10 @@ class Asker:
         self._doubt.understood(self._line.last_byte_s)
 
     def _next_usual_s(self, usual_s: float, started_s: float, size: int) -> float:
-        """When to wake next time so as to find the whole reply, and only just."""
+        """When to wake next time so as to find the whole reply, and only just.
+
+        Waking for each piece of a reply instead makes the whole daemon a fifth dearer.
+        """
         line = self._line
         took_s = line.last_byte_s - started_s
         if line.pieces > 1:  # one slow reply must not make us sleep through the end of the next

@@ -9,9 +9,10 @@ from gateway.bus.clock import monotonic
 from gateway.bus.exchange import Asker, BusyLineError
 from gateway.bus.line import Line, open_line
 from gateway.bus.listening import LISTEN_S, Overheard
-from gateway.bus.scheduler import Outcome, Scheduler, Turn
+from gateway.bus.scheduler import Outcome, Scheduler
 from gateway.bus.settings import BusSettings
 from gateway.bus.symptoms import MASTER, NOISE, TURNAROUND_BYTES, Failures, Symptom, unasked
+from gateway.bus.target import Turn
 from gateway.logs import log
 from gateway.model import BusHealth, Exchange, Notice, Reading, Rejection, Source
 from gateway.packs.driver import Driver, FrameError, RefusalError
@@ -202,11 +203,11 @@ class BusReader:
                 self._explain_failures()
             return
         self._slowest_latency_s = max(answer.latency_s, 0.999 * (self._slowest_latency_s or 0.0))
-        self._source = Source(self.label, False, *scheduler.pace_s)
         # A placeholder is a sound reply that says "no such pack"; a lone pack may answer in another's stead.
         by_address = turn.opens_visit and turn.target.address != self._driver.group_address
         found = any(not by_address or reading.address == turn.target.address for reading in answer.value)
         scheduler.record(turn, "answered" if found else "missed", started_s, monotonic())
+        self._source = Source(self.label, False, *scheduler.pace_s)
         if answer.value:
             self._problem = self._symptom = None
             self._failures.clear()

@@ -1,62 +1,50 @@
 """Who is asked next. The same for every protocol; no I/O, and the time is passed in.
 
-Packs are visited in turn for their vital values. Between visits, evenly paced so that no
-round is much longer than another, come extra visits to the pack nearest a limit, the
-details, and chores: identities, parameters, and looking for packs that are not there.
+Packs are visited in turn for their vital values, and the one nearest a limit more often.
+Whatever else is asked is an errand, and waits until the round has room for it.
 """
 
-from collections import deque
 from collections.abc import Iterable, Iterator
 from math import inf
 from operator import attrgetter
-from typing import Literal, NamedTuple
+from typing import Literal
 
-from gateway.bus.target import MISSES_TO_BE_ABSENT, Target
-from gateway.packs.driver import Driver, Query
+from gateway.bus.errands import Errands
+from gateway.bus.target import MISSES_TO_BE_ABSENT, Target, Turn
+from gateway.packs.driver import Driver
 
 Outcome = Literal["answered", "missed", "refused"]
 
 SHORTEST_ROUND_S = 0.3  # packs measure once a second; asking much faster only costs CPU
-FOCUS_SHARE_OF_ROUND = 0.59  # the longest wait for the pack nearest a limit, in bare rounds
-DETAIL_SLOT_S = 0.565  # 16 details and one occasional query within ten seconds
-MAX_DETAIL_DUTY, MAX_CHORE_DUTY, MAX_SEARCH_DUTY = 1 / 3, 1 / 4, 1 / 12  # of the bus's time
 PATIENT_START_S = 1.5  # until then, the first round has time for retries and details
-FOCUS_FROM_PACKS = 5
-OCCASIONAL_SLOT_S = 5.0  # where there are no details to pace them
-LATE_AFTER_ROUNDS, LESSER_WHILE_LATE_S = 2.0, 2.0
-
-
-class Turn(NamedTuple):
-    target: Target
-    query: Query
-    purpose: Literal["visit", "search", "detail", "chore"]
-    patient: bool = True  # otherwise a short timeout will do: no answer is expected
-    opens_visit: bool = False
+STOCK_EVERY_S = 5.0  # of what queries cost; a change of packs or plans is noted at once
+FOCUS_FROM_PACKS, FOCUS_EXTRA_VISITS = 5, 2
+FOCUS_SHARE_OF_ROUND = 0.39  # its longest wait: a third, and what waiting for whole turns adds
 
 
 class Scheduler:
     def __init__(self, driver: Driver, addresses: Iterable[int] | None, now_s: float) -> None:
+        costs_s: dict[str, float] = {}
         self._targets = {
-            address: Target(address, driver, expected=addresses is not None)
+            address: Target(address, driver, costs_s, expected=addresses is not None)
             for address in addresses or driver.addresses
         }
         self._driver = driver
         self._group: Target | None = None
         if driver.group_address is not None:
-            self._group = Target(driver.group_address, driver, expected=driver.wiring.mode == "master")
+            self._group = Target(driver.group_address, driver, {}, expected=driver.wiring.mode == "master")
             self._targets = {driver.group_address: self._group, **self._targets}
         #: The address of the pack nearest a limit.
         self.focus: int | None = None
         self.rounds_ended = 0
         self.starting = True
-        self._first_round = self._walk_first_round()
-        self._started_s = self._now_s = now_s
-        self._queue: deque[Turn] = deque()
-        self._rotation: deque[Turn] = deque()
-        self._next_s = dict.fromkeys(("detail", "chore", "search", "lesser", "stock"), now_s)
+        self._turns = self._walk()
+        self._errands = Errands(driver.timeout_s)
+        self._now_s = self._stock_due_s = self._focused_s = now_s
         self._present: list[Target] = []
-        self._round_s = self._turn_s = 0.0  # the vital queries of a round, and the longest of them
-        self._whole_round_s = 0.0  # the same, once everybody who may be there has been found
+        self._absent: list[Target] = []
+        self._round_s = 0.0  # once everybody who may be there has been found
+        self._visit_s = self._turn_s = 0.0  # the mean visit, and the longest exchange of any
         self._loss = 0.0  # failures for each success; a dead line does not raise it
 
     @property
@@ -67,66 +55,45 @@ class Scheduler:
     def pace_s(self) -> tuple[float, float]:
         """What a round and its longest exchange take: up to twice as long on a line that needs retries."""
         stretch = min(2.0, 1 + 8 * self._loss)
-        return self._whole_round_s * stretch, self._turn_s * stretch
+        return self._round_s * stretch, self._turn_s * stretch
 
     def next_turn(self, now_s: float) -> Turn | float:
         """What to ask now, or the time until which there is nothing to ask."""
         self._now_s = now_s
-        if not self._queue and not self.starting and self._has_lost_its_master:
-            self.starting, self._first_round = True, self._walk_first_round()
-        if not self._queue and self.starting:
-            self._queue.extend(next(self._first_round))
-        if not self._queue:
-            self._queue.extend(self._choose(now_s))
-        if self._queue:
-            return self._queue.popleft()
-        return min((target.visited_s for target in self._present), default=now_s) + SHORTEST_ROUND_S
+        return next(self._turns)
 
     def hurry(self, address: int) -> None:
-        """A limit was cut on a summary: fetch the details that name the cell."""
-        target = self._targets.get(address)
-        if target and not self.starting:
-            self._queue.extend(Turn(target, query, "detail") for query in target.plan.detail)
+        """Something has happened to this pack, and its status or details may say what."""
+        self._targets[address].hurried_s = self._now_s
 
     def record(self, turn: Turn, outcome: Outcome, started_s: float, now_s: float) -> None:
-        target = turn.target
-        target.asked_s[turn.query.name] = started_s
+        target, query = turn.target, turn.query
+        target.asked_s[query.name] = started_s
         before = (target.present, target.plan)
-        if outcome == "answered":
-            self._answered(turn, now_s - started_s)
+        if outcome != "answered":
+            target.fail(turn, for_good=outcome == "refused")
         else:
-            self._failed(turn, for_good=outcome == "refused")
-        if turn.purpose in ("detail", "chore"):
-            self._next_s["lesser"] = now_s + LESSER_WHILE_LATE_S
-        if turn.purpose == "chore":
-            self._next_s["chore"] = started_s + (now_s - started_s) / MAX_CHORE_DUTY
-        elif turn.purpose == "search" and outcome != "answered" and not self.starting:
-            self._next_s["search"] = started_s + (now_s - started_s) / MAX_SEARCH_DUTY
-        if before != (target.present, target.plan) or self.starting or now_s >= self._next_s["stock"]:
+            if target.should_answer(query):
+                self._loss += (min(target.failures[query.name], 3) - self._loss) / 16
+            target.succeed(query, now_s - started_s)
+            if turn.opens_visit and self._driver.has_changed(target.address):
+                self.hurry(target.address)
+        self._errands.charge(turn, started_s, now_s)
+        if before != (target.present, target.plan) or self.starting or now_s >= self._stock_due_s:
             self._take_stock(now_s)
 
-    def _answered(self, turn: Turn, cost_s: float) -> None:
-        target, query = turn.target, turn.query
-        if target.should_answer(query):
-            self._loss += (min(target.failures[query.name], 3) - self._loss) / 16
-        unlocked = target.succeed(query, cost_s)
-        if turn.purpose in ("visit", "search"):
-            self._queue.extend(Turn(target, each, "visit") for each in unlocked)
-
-    def _failed(self, turn: Turn, *, for_good: bool) -> None:
-        target, query = turn.target, turn.query
-        target.fail(query, for_good=for_good)
-        # A pack that only ever lacks one of its later queries has not gone away.
-        is_miss = turn.opens_visit or (turn.purpose == "visit" and target.should_answer(query))
-        target.misses += is_miss
-        if not target.present:
-            self._queue = deque(queued for queued in self._queue if queued.target is not target)
-        elif (
-            is_miss
-            or (target.failures[query.name] == 1 and turn.purpose != "chore")
-            or (query.decisive and not target.is_given_up(query))
-        ):
-            self._queue.appendleft(turn)
+    def _take_stock(self, now_s: float) -> None:
+        self._stock_due_s = now_s + STOCK_EVERY_S
+        asked = [target for target in self._targets.values() if not self._is_covered(target)]
+        self._absent = [target for target in asked if not target.present]
+        present = self._present = [target for target in asked if target.present]
+        if present:
+            visits = len(present) + FOCUS_EXTRA_VISITS * (len(present) >= FOCUS_FROM_PACKS)
+            self._visit_s = sum(target.visit_cost_s for target in present) / len(present)
+            round_s = max(SHORTEST_ROUND_S, self._errands.make_room(present, visits * self._visit_s))
+            may_be_there = sum(bool(t.answered) or (self.starting and t.visited_s == -inf) for t in asked)
+            self._round_s = round_s * may_be_there / len(present)
+            self._turn_s = max(t.cost_s(query) for t in present for query in t.plan.vital)
 
     def _is_covered(self, target: Target) -> bool:
         """Whether the master answers for this pack, so that it need not be asked itself."""
@@ -135,43 +102,35 @@ class Scheduler:
             return False
         return bool(group.answered) and not any(map(group.is_given_up, group.plan.vital))
 
-    @property
-    def _has_lost_its_master(self) -> bool:
-        """Then the packs that it answered for must be found one by one, as at the start."""
-        return not self._present and self._group is not None and self._group.misses >= MISSES_TO_BE_ABSENT
+    def _walk(self) -> Iterator[Turn | float]:
+        while True:
+            self.starting = True
+            while not self._present:
+                yield from self._meet_everybody(patient_until_s=self._now_s + PATIENT_START_S)
+                self.rounds_ended += 1
+            self.starting = False
+            # Once a master has gone, the packs that it answered for must be found one by one.
+            while self._present or not (self._group and self._group.misses >= MISSES_TO_BE_ABSENT):
+                turn = self._choose(self._now_s)
+                if turn is None:
+                    yield min((t.visited_s for t in self._present), default=self._now_s) + SHORTEST_ROUND_S
+                else:
+                    yield from self._ask(turn)
 
-    def _take_stock(self, now_s: float) -> None:
-        self._next_s["stock"] = now_s + max(1.0, self._round_s)
-        asked = [target for target in self._targets.values() if not self._is_covered(target)]
-        self._present = [target for target in asked if target.present]
-        if self._present:
-            self._round_s = sum(target.visit_cost_s for target in self._present)
-            self._turn_s = max(t.cost_s(query) for t in self._present for query in t.plan.vital)
-            may_be_there = sum(bool(t.answered) or (self.starting and t.visited_s == -inf) for t in asked)
-            self._whole_round_s = self._round_s / len(self._present) * may_be_there
+    def _ask(self, first: Turn) -> Iterator[Turn]:
+        """This turn with its retries, and the rest of a visit that it opens, by the plan as it is by then."""
+        target, asked = first.target, set()
+        if first.opens_visit:
+            target.visited_s, target.held_up_s = self._now_s, 0.0
+        turn: Turn | None = first
+        while turn:
+            yield turn
+            if not target.deserves_retry(turn):
+                asked.add(turn.query.name)
+                turn = target.next_in_visit(asked, self._now_s) if first.opens_visit else None
 
-    def _visit(self, target: Target, *, patient: bool = True) -> list[Turn]:
-        target.visited_s = self._now_s
-        first, *rest = target.plan.vital
-        opening = Turn(target, first, "visit" if target.present else "search", patient, opens_visit=True)
-        wanted = (query for query in rest if target.may_ask(query, self._now_s))
-        return [opening, *(Turn(target, query, "visit", not target.is_given_up(query)) for query in wanted)]
-
-    def _walk_first_round(self) -> Iterator[list[Turn]]:
-        """Every address once, again and again until somebody answers; then details, if there is time."""
-        while not self._present:
-            self._started_s = self._now_s
-            yield from self._meet_everybody()
-            self.rounds_ended += not self._present
-        for target in self._present:
-            for query in target.plan.detail:
-                if self._has_time and query.name not in target.answered:
-                    yield [Turn(target, query, "detail")]
-        self.rounds_ended += 1
-        self.starting = False
-        yield []
-
-    def _meet_everybody(self) -> Iterator[list[Turn]]:
+    def _meet_everybody(self, patient_until_s: float) -> Iterator[Turn]:
+        """Every address once; then details, if there is time."""
         like: Target | None = None
         silent_in_a_row = 0
         for target in self._targets.values():
@@ -180,15 +139,19 @@ class Scheduler:
                 continue
             if like and not target.answered:
                 target.assume(like.works)  # the packs of one stack are usually alike
-            patient = target.expected and self._has_time
-            yield self._visit(target, patient=patient or (not like and self.rounds_ended % 2 == 1))
-            if not target.present and (patient or not silent_in_a_row):
-                yield self._visit(target, patient=patient)  # one lost reply must not hide a pack
+            patient = target.expected and self._now_s < patient_until_s
+            yield from self._ask(target.opening(patient=patient or (not like and self.rounds_ended % 2 == 1)))
+            if not target.present and (patient or not silent_in_a_row):  # one lost reply must not hide a pack
+                yield from self._ask(target.opening(patient=patient))
             silent_in_a_row = 0 if target.present else silent_in_a_row + 1
             if target.present and not like and target.plan.shortcut:
-                yield [Turn(target, target.plan.shortcut, "chore")]
+                yield Turn(target, target.plan.shortcut, "chore")
             if target.present and target is not self._group:
                 like = target
+        for target in self._present:
+            for query in target.plan.detail:
+                if self._now_s < patient_until_s and query.name not in target.answered:
+                    yield Turn(target, query, "repeat")
 
     def _can_wait(self, target: Target) -> bool:
         """Past the end of a chain, or with a master's totals in hand, the first limits need not wait."""
@@ -196,61 +159,34 @@ class Scheduler:
         past_the_chain = bool(starts) and target.address not in starts and not target.expected
         return past_the_chain or bool(self._group and self._group.present)
 
-    @property
-    def _has_time(self) -> bool:
-        return self._now_s - self._started_s < PATIENT_START_S
-
-    def _choose(self, now_s: float) -> list[Turn]:
-        oldest = min(self._present, key=attrgetter("visited_s"), default=None)
-        # On a bad line, retries of lesser queries could crowd out the round itself.
-        is_late = oldest and now_s - oldest.visited_s > max(1.0, LATE_AFTER_ROUNDS * self._round_s)
-        turns = self._visit_focus(now_s) or self._search(now_s)
-        if not turns and (not is_late or now_s >= self._next_s["lesser"]):
-            turns = self._detail(now_s) or self._chore(now_s)
-        if not turns and oldest and now_s - oldest.visited_s >= SHORTEST_ROUND_S:
-            turns = self._visit(oldest)
-        return turns
-
-    def _visit_focus(self, now_s: float) -> list[Turn]:
-        """If one more turn for somebody else would keep it waiting too long."""
+    def _choose(self, now_s: float) -> Turn | None:
+        """The first of: the focus if it cannot wait, what is urgent, an errand, and the next visit."""
+        if not self._present:
+            return self._search(self._absent)
+        round_s, missed = self.pace_s[0], [target for target in self._absent if target.has_just_missed]
+        turn = self._errands.overdue(round_s, now_s) or self._search(missed)
+        if not turn and now_s >= self._errands.due_s:
+            turn = self._errands.choose(self._search(self._absent), round_s, now_s)
+        oldest = min(self._present, key=attrgetter("visited_s"))
+        if not turn and now_s - oldest.visited_s >= SHORTEST_ROUND_S:
+            turn = oldest.opening()
         focus = None if self.focus is None else self._targets.get(self.focus)
-        if focus is None or focus not in self._present or len(self._present) < FOCUS_FROM_PACKS:
-            return []
-        ahead_s = self._round_s / len(self._present)
-        if self._rotation and now_s >= self._next_s["detail"]:
-            ahead_s = self._rotation[0].target.cost_s(self._rotation[0].query)
-        is_due = now_s + ahead_s - focus.visited_s > FOCUS_SHARE_OF_ROUND * self._round_s
-        return self._visit(focus) if is_due else []
+        if turn and focus in self._present and len(self._present) >= FOCUS_FROM_PACKS:
+            # Since the last visit to any focus, or one that wanders would take more than its share.
+            waited_s = now_s - max(self._focused_s, focus.visited_s)
+            longest_s = FOCUS_SHARE_OF_ROUND * self._errands.full_round_s
+            ahead_s = self._visit_s if turn.purpose == "visit" else self._errands.cost_s(turn)
+            if waited_s + min(ahead_s, longest_s / 2) > longest_s:  # or a long errand would never go
+                self._focused_s, turn = now_s, focus.opening()
+        return turn
 
-    def _detail(self, now_s: float) -> list[Turn]:
-        if now_s < self._next_s["detail"]:
-            return []
-        if not self._rotation:
-            self._rotation.extend(Turn(t, query, "detail") for t in self._present for query in t.plan.detail)
-            spare = [Turn(t, query, "detail") for t in self._present for query in t.plan.occasional]
-            spare.sort(key=lambda turn: turn.target.asked_s.get(turn.query.name, -inf))
-            self._rotation.extend(spare[:1])
-        turn = self._rotation.popleft() if self._rotation else None
-        slot_s = OCCASIONAL_SLOT_S
-        if turn and turn.target.plan.detail:
-            slot_s = max(DETAIL_SLOT_S, turn.target.cost_s(turn.query) / MAX_DETAIL_DUTY)
-        self._next_s["detail"] = max(self._next_s["detail"] + slot_s, now_s + slot_s / 2)
-        return [turn] if turn and turn.target.present else []
-
-    def _search(self, now_s: float) -> list[Turn]:
-        """A pack that has just missed is tried again soon; long-absent ones share a small budget."""
-        if len(self._present) == len(self._targets):
-            return []
-        may_search = now_s >= self._next_s["search"] or not self._present
-        overdue = {
-            target: (now_s - target.visited_s) / self._search_every_s(target)
-            for target in self._targets.values()
-            if not target.present and (may_search or target.has_just_missed) and not self._is_covered(target)
-        }
-        target = max(overdue, key=overdue.__getitem__, default=None)
-        if target is None or overdue[target] < 1:
-            return []
-        return self._visit(target, patient=target.misses % 4 == 3)
+    def _search(self, absent: list[Target]) -> Turn | None:
+        """The absent pack that is most overdue."""
+        if not absent:
+            return None
+        overdue = {each: (self._now_s - each.visited_s) / self._search_every_s(each) for each in absent}
+        target = max(overdue, key=overdue.__getitem__)
+        return target.opening(patient=target.misses % 4 == 3) if overdue[target] >= 1 else None
 
     def _search_every_s(self, target: Target) -> float:
         if target.expected:
@@ -261,12 +197,3 @@ class Scheduler:
         if is_usual or any(other and other.present for other in beside):
             return 4.0
         return 120.0 if self._present else 8.0
-
-    def _chore(self, now_s: float) -> list[Turn]:
-        if now_s < self._next_s["chore"]:
-            return []
-        chores = [(rank, Turn(t, query, "chore")) for t in self._present for rank, query in t.chores(now_s)]
-        if not chores:
-            self._next_s["chore"] = now_s + 2.0
-            return []
-        return [min(chores, key=lambda chore: chore[0])[1]]

@@ -45,11 +45,12 @@ class Query(NamedTuple):
 class Plan(NamedTuple):
     """What to ask one address, by urgency."""
 
-    vital: tuple[Query, ...]  # all that the limits need; asked at every visit
-    detail: tuple[Query, ...] = ()  # wanted every ten seconds
-    occasional: tuple[Query, ...] = ()  # repeated as bus time allows
+    vital: tuple[Query, ...]  # cells, temperatures and current; asked at every visit
+    detail: tuple[Query, ...] = ()  # what no limit needs; every fourth round
+    occasional: tuple[Query, ...] = ()  # one on the whole bus every ten seconds
     once: tuple[Query, ...] = ()  # until answered
     shortcut: Query | None = None  # changes the plan if it is answered, so it is tried in the first round
+    status: tuple[Query, ...] = ()  # alarms and limits that `vital` lacks; at first, then every other round
 
 
 class Record(NamedTuple):
@@ -117,6 +118,10 @@ class Driver(ABC):
     def plan(self, address: int, works: Set[str]) -> Plan:
         """`works` names the queries that get answers. While it is empty the make is unconfirmed,
         and the plan must hold nothing that another make takes for a write."""
+
+    def has_changed(self, address: int) -> bool:
+        """Whether its last vital reply hints that the answers to its `status` queries are out of date."""
+        return False
 
     @abstractmethod
     def decode(self, request: bytes, reply: bytes) -> list[Reading]:

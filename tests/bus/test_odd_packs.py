@@ -105,6 +105,14 @@ def test_a_name_that_comes_late_stops_the_current_at_once(told):
     assert pairs[0] == (25, 25) and pairs[-1] == (0, 0) and "Acme" in bus.notices
 
 
+def test_packs_that_take_a_refused_makers_place_are_read_without_a_restart(told):
+    device = Imitation("Acme", cells=15)
+    _, _, bus = told(device, "generic-lfp-15s", 10)
+    assert "Acme" in bus.run(300).notices and not bus.reader.had_valid_round
+    device.maker = "ShenZhen PACE"
+    assert bus.run(130).reader.had_valid_round and not bus.notices
+
+
 def test_scan_names_another_maker_and_offers_an_imitation_no_pylontech_profile(monkeypatch, packgate):
     def scan(maker):
         return packgate(VirtualPort(monkeypatch, Imitation(maker, cells=15), 9600), "scan", "/dev/virtual")

@@ -114,7 +114,7 @@ def test_every_protocol_comes_back_as_it_was_recorded(tmp_path, replay, protocol
 
         def _requests(self, address):
             plan = self._driver.plan(address, works)
-            queries = list(filter(None, (*plan.vital, plan.shortcut)))
+            queries = list(filter(None, (*plan.vital, *plan.status, plan.shortcut)))
             works.update(query.name for query in queries)
             return [query.request for query in queries]
 

@@ -49,6 +49,7 @@ def every_request(driver):
             plan = driver.plan(address, works)
             for query in (
                 *plan.vital,
+                *plan.status,
                 *plan.detail,
                 *plan.occasional,
                 *plan.once,

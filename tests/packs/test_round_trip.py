@@ -38,6 +38,7 @@ def read_everything(name, pack):
             *plan.detail,
             *plan.occasional,
             *plan.vital,
+            *plan.status,
         ):
             with suppress(FrameError):
                 (reading,) = driver.decode(query.request, b"".join(device.hear(query.request)))

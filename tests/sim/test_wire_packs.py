@@ -30,7 +30,7 @@ def read_by_its_driver(name, **values):
     known = given[address]._make([address] + [None] * (len(given[address]) - 1))
     for _ in range(3):
         plan = driver.plan(address, frozenset(works))
-        for query in filter(None, (*plan.vital, *plan.detail, *plan.once, plan.shortcut)):
+        for query in filter(None, (*plan.vital, *plan.status, *plan.detail, *plan.once, plan.shortcut)):
             [reading] = driver.decode(query.request, answer(packs, query.request))
             known = known.updated(reading)
             works.add(query.name)

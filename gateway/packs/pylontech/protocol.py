@@ -14,6 +14,7 @@ ALL_MODULES = b"\xff"
 MASTER, GROUP_STEP = 0x02, 0x10
 CELLS, SENSORS = range(1, 33), range(2, 17)
 NORMAL, LOW, HIGH, OTHER = 0x00, 0x01, 0x02, 0xF0
+CURRENT_STEP_A = 0.5  # more than a reading's noise, so a switch may have moved
 
 # What the codes LOW and HIGH mean, by what they describe. The maker calls them all protections.
 Meaning = tuple[tuple[Alarm, ...], tuple[Alarm, ...]]
@@ -157,6 +158,8 @@ class Pylontech(AsciiDriver):
         self._maker: str | None = None
         self._measured: dict[int, Reading] = {}  # by address, in the order of their first replies
         self._in_use: set[int] = set()  # those that have given all that a limit needs
+        self._signs: dict[int, tuple[int, float]] = {}  # the flags and current of each one's last reply
+        self._changed: dict[int, bool] = {}
 
     @property
     def is_imitation(self) -> bool:
@@ -181,17 +184,20 @@ class Pylontech(AsciiDriver):
                 ("serial", SERIAL),
             )
         )
-        if not works:
-            return Plan((analog,))
+        identity = self._query("identity", address, IDENTITY)._replace(decisive=True)
+        if not works:  # a refused maker is asked its name again, since the packs may have been swapped
+            return Plan((identity if self.unsupported else analog,))
         # A slave answers with its master's name, so it is asked only in the master's absence.
         is_first = address % GROUP_STEP == MASTER or address == next(iter(self._measured), None)
-        identity = self._query("identity", address, IDENTITY)._replace(decisive=True)
         naming = (identity,) if is_first and "identity" not in works else ()
         once = (self._query("thresholds", address, THRESHOLDS), serial)
-        # No current flows before the limits or the status have come, and so none before the maker is known.
-        vital = (analog, *naming, limits, status)
         is_rescaled = self._maker == "pace" and "scaled" not in works  # so the first capacity was left out
-        return Plan(vital, once=once, shortcut=analog._replace(name="scaled") if is_rescaled else None)
+        rescale = analog._replace(name="scaled") if is_rescaled else None
+        # No current flows before the limits or the status have come, and so none before the maker is known.
+        return Plan((analog, *naming), status=(limits, status), once=once, shortcut=rescale)
+
+    def has_changed(self, address: int) -> bool:
+        return self._changed.get(address, False)
 
     def _is_reply(self, frame: Frame) -> bool:
         # From a PACE master, 90 is a request.
@@ -218,18 +224,26 @@ class Pylontech(AsciiDriver):
         return [_LAYOUTS[asked.code](address, info)]
 
     def _modules(self, asked: Frame, address: int, info: Cursor) -> list[Reading]:
-        (count,) = info.unpack("xB")  # or the address again: only the request tells which
+        flags, count = info.unpack("BB")  # or the address again: only the request tells which
         count = count if asked.info[:1] == ALL_MODULES else 1
         if asked.code == ANALOG:
             readings = [_analog(address + index, info, self._maker) for index in range(count)]
             info.end()
             self._measured |= {reading.address: reading for reading in readings}
+            for reading in readings:
+                self._note_change(reading.address, flags, reading.current_a or 0.0)
             return readings
         size = info.left // max(count, 1)  # newer masters append a byte to each block
         measured = self._measured if self.is_imitation else {}
         return [
             _status(at, Cursor(info.take(size)), measured.get(at)) for at in range(address, address + count)
         ]
+
+    def _note_change(self, address: int, flags: int, current_a: float) -> None:
+        """The flags stand for an unread alarm or switch, but some modules never clear them."""
+        flags_before, before_a = self._signs.get(address, (flags, current_a))
+        self._changed[address] = flags != flags_before or abs(current_a - before_a) >= CURRENT_STEP_A
+        self._signs[address] = flags, current_a
 
     def _identity(self, address: int, info: Cursor) -> list[Reading]:
         model, (major, minor), maker = text(info.take(10)), info.unpack("BB"), text(info.take(20).strip(b"-"))
