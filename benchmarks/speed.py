@@ -1,13 +1,14 @@
-"""How fast the real process reacts, and what it costs, against the wire-paced simulator.
+"""How fast the gateway reacts, and what it costs, against the wire-paced simulator.
 
-    python -m benchmarks.speed [reaction] [baseline] [pylontech] [pace] [cost] [scaling] [--trials 50]
+    python -m benchmarks.speed [sweep] [reaction] [cost] [scaling] [--only WIRING] [--against CHECKOUT]
 
-Times are taken in this process, from the moment a simulated pack would report a change until
-the limits frame has arrived on the simulated inverter's port. Use an otherwise idle machine.
+`sweep` runs in virtual time. The other parts run the real process, several side by side, and want an
+otherwise idle machine. All four take under six minutes.
 """
 
 import argparse
-import os
+import compileall
+import multiprocessing
 import random
 import signal
 import statistics
@@ -18,208 +19,202 @@ import threading
 import time
 import urllib.request
 from contextlib import ExitStack, contextmanager, redirect_stdout
-from itertools import pairwise
+from functools import partial
+from itertools import cycle, pairwise
 from pathlib import Path
 
+from gateway.packs import PROTOCOLS
 from gateway.sim import broker
-from gateway.sim.healthy import healthy
 from gateway.sim.wire.wirings import WIRINGS
-from tests.support.bench import cells
 from tests.support.rig import Rig, wait_for
+from tests.support.sweep import NEAR_MV, OVER_MV, is_polled, pack, swept
 
-# The same process with the summary and the favoured pack taken away: 0x42 and 0x44 for each pack in turn.
-ROUND_ROBIN = """
-from gateway.bus.scheduler import Scheduler
-from gateway.cli import main
-from gateway.packs.seplos.v2 import SeplosV2
-plan = SeplosV2.plan
-SeplosV2.plan = lambda self, address, works: plan(self, address, frozenset())
-Scheduler._visit_focus = lambda *_: []
-main()
-"""
-PROFILES = {"seplos-v2": "seplos-polo", "pylontech": "pylontech-us2000c", "pace": "superpack-100"}
-SETTLE_S = 50  # identities and parameters are read meanwhile, once
-NEAR_MV, OVER_MV = 3400, 3610
-REST_MV = {16: 3300, 15: 3330}  # by cell count: further from either stop than NEAR_MV is
+HERE = Path(__file__).resolve().parent.parent
+SWEEP_S, TRIALS_S, COST_S, SCALING_S = 180, 65, 50, 20
+SETTLE_S = 55  # identities and parameters are read meanwhile, once
+START_S = 1.2  # between daemons, so that none has to share a core while it starts
 
 
-def show(what, value, target=""):
-    print(f"  {what:<66}{value:>16}   {target}", flush=True)
+def show(*rows):
+    """A Markdown table, whose first row is its head."""
+    widths = [max(len(str(value)) for value in column) for column in zip(*rows, strict=True)]
+    for row in (rows[0], ["-" * width for width in widths], *rows[1:]):
+        print("|", " | ".join(f"{value:<{width}}" for value, width in zip(row, widths, strict=True)), "|")
+    print(flush=True)
+
+
+def side_by_side(calls):
+    """Each in a process of its own, since threads would wait for each other's simulators."""
+    with multiprocessing.Pool(len(calls)) as pool:
+        started = []
+        for call in calls:
+            started.append(pool.apply_async(call))
+            time.sleep(START_S)
+        pool.close()
+        pool.join()  # even if one has failed: the others must end their daemons
+    return [each.get() for each in started]
+
+
+def nearest_and_others(name):
+    addresses = list(WIRINGS[name].addresses)
+    near = addresses.pop(len(addresses) // 3)
+    return near, addresses or [near]
+
+
+def sweep_row(name):
+    wiring, (near, _) = WIRINGS[name], nearest_and_others(name)
+    stack = partial(swept, name, addresses=tuple(wiring.addresses))
+    worst, alarms_s = {}, 0.0
+    for nearest in (None, near):
+        with stack(near=nearest) as run:
+            worst[nearest] = run.run(SWEEP_S).worst()
+            alarms_s = max(alarms_s, run.worst("alarms").took_s)
+    nearest = max(worst, key=worst.get)
+    with stack(near=nearest) as again:  # that very moment, played through to the limit
+        any_s = again.react(worst[nearest].address, worst[nearest].at_s)
+    floor_s, near_s = run.floor_s, run.worst(addresses=[near]).took_s
+    figures = (
+        f"{floor_s:.2f} s",
+        f"{any_s:.2f} s",
+        f"{any_s / floor_s:.2f}",
+        f"{near_s:.2f} s",
+        f"{alarms_s:.1f} s",
+    )
+    return name, len(wiring.addresses), run.port.baud, *figures
+
+
+def sweep(options):
+    print(f"The worst reaction, over every pack and moment of {SWEEP_S} s from the start, in virtual time")
+    head = "Wiring", "Packs", "Baud", "Wire floor", "Any pack", "In floors", "Nearest a limit", "Alarms"
+    show(head, *map(sweep_row, options.only))
 
 
 class Stack:
-    """The daemon on `buses` lines of one wiring, with the time of every reply noted."""
+    """The daemon of a checkout on `buses` lines of one wiring, each with its largest stack."""
 
-    def __init__(self, rig, name, *, count=None, buses=1, round_robin=False, **sections):
+    def __init__(self, rig, name, cell_count=16, *, buses=1, checkout=HERE, **sections):
         wiring = WIRINGS[name]
-        self.rig, self.cells = rig, 15 if name == "pylontech" else 16
-        self.addresses = list(wiring.addresses[:count])
-        self.turnaround_s = wiring.sockets[0].turnaround_s
-        self.packs = {address: self.pack(address) for address in self.addresses}
-        self.replies = []  # when a pack began to answer, with the request and the reply
+        self.rig, self.cell_count = rig, cell_count
+        self.packs = {address: pack(address, cell_count) for address in wiring.addresses}
         tables = []
         for number in range(buses):
             (self.port,) = rig.stack.enter_context(wiring.plugged(self.packs))
             named = {"name": f"b{number}"} if buses > 1 else {}
-            tables += [table | named | {"addresses": self.addresses} for table in wiring.buses([self.port])]
-        self._note_replies()
-        command = {"command": (sys.executable, "-c", ROUND_ROBIN)} if round_robin else {}
+            tables += [table | named | {"addresses": list(self.packs)} for table in wiring.buses([self.port])]
         sections = {"mqtt": {"port": rig.broker()}, "charging": None} | sections
-        rig.configure(stack={"profile": PROFILES[name]}, bus=tables, **sections)
-        started_s = time.monotonic()
-        self.process = rig.run(**command)
-        self.first_frame_s = wait_for(lambda: rig.can.frames)[0].at_s - started_s
-
-    def pack(self, address, odd_mv=None, **values):
-        rest_mv = REST_MV[self.cells]
-        return healthy(address, cell_voltages_mv=cells(odd_mv or rest_mv, self.cells, rest_mv), **values)
-
-    def _note_replies(self):
-        device, hear = self.port.device, self.port.device.hear
-
-        def noting(request):
-            replies = list(hear(request))
-            self.replies += [(time.monotonic(), request, reply) for reply in replies]
-            return replies
-
-        device.hear = noting
-
-    def charge_limits(self, since_s, recent=60):
-        frames = (
-            frame
-            for frame in list(self.rig.can.frames)[-recent:]
-            if frame.id == 0x351 and frame.at_s > since_s
+        rig.configure(
+            stack={"profile": f"generic-lfp-{cell_count}s", "capacity_ah": 100}, bus=tables, **sections
         )
+        python = checkout / ".venv/bin/python"
+        command = (python if python.exists() else sys.executable, "-m", "gateway")
+        started_s = time.monotonic()
+        self.process = rig.run(command=command, env={"PYTHONPATH": str(checkout)})
+        wait_for(lambda: rig.can.frames or self.process.poll() is not None)
+        assert rig.can.frames, f"{checkout} does not run; does it need a .venv of its own?\n{rig.log}"
+        self.first_frame_s = rig.can.frames[0].at_s - started_s
+
+    def charge_limits(self, since_s=0.0, recent=60):
+        frames = list(self.rig.can.frames)[-recent:]
+        frames = (frame for frame in frames if frame.id == 0x351 and frame.at_s > since_s)
         return [(frame.at_s, struct.unpack("<2xh4x", frame.data)[0]) for frame in frames]
 
-    def react(self, address, changed, chance):
-        """Seconds until CAN shows the cut: from the change, and from the last byte of the reply that told."""
-        # One open MOSFET shows only against the full limit; a stop shows as soon as the last has lifted.
-        level = self.full_limit if changed.charge_enabled is False else 1
-        wait_for(lambda: self.charge_limits(0)[-1][1] >= level)
-        time.sleep(chance.uniform(0, 2.5))
-        before, changed_s = self.packs[address], time.monotonic()
-        self.packs[address] = changed
-        cut_s = wait_for(lambda: [at_s for at_s, limit in self.charge_limits(changed_s) if limit < level])[0]
-        self.packs[address] = before
-        ends_s = (at_s + len(reply) * 10 / self.port.baud for at_s, _, reply in reversed(self.replies))
-        return cut_s - changed_s, cut_s - next(end_s for end_s in ends_s if end_s < cut_s + 0.001)
+    def react(self, address, requests):
+        """Puts a cell past its limit just after the pack has answered one of the requests that show it.
 
-    def reactions(self, trials):
-        """For any pack, a MOSFET and then a cell; then for the pack that is nearest a limit."""
-        chance, near = random.Random(1), self.addresses[5]
-        self.packs[near] = self.pack(near, NEAR_MV)
-        time.sleep(SETTLE_S)
-        self.settled_s, self.full_limit = self.charge_limits(0)[-1]
-        anywhere = []
-        for trial in range(trials):
-            address = chance.choice([address for address in self.addresses if address != near])
-            changed = (
-                self.pack(address, charge_enabled=False)
-                if trial < trials / 2
-                else self.pack(address, OVER_MV)
-            )
-            anywhere.append(self.react(address, changed, chance))
-        return anywhere, [self.react(near, self.pack(near, OVER_MV), chance) for _ in range(trials)]
+        Returns the seconds until CAN allows no charge: from then, and from the end of the reply that told.
+        """
+        wait_for(lambda: any(limit for _, limit in self.charge_limits()[-1:]))
+        device, before, answered = self.port.device, self.packs[address], []
+        hear = device.hear
 
-    def longest_cell_wait_s(self):
-        asked = {}
-        for at_s, request, _ in self.replies:
-            if request[7:9] == b"42" and at_s > self.settled_s:
-                asked.setdefault(request, []).append(at_s)
-        return max(later - earlier for times_s in asked.values() for earlier, later in pairwise(times_s))
+        def spoiling(request):
+            replies = list(hear(request))
+            if request in requests:
+                answered.append((time.monotonic(), sum(map(len, replies)) * 10 / self.port.baud))
+                self.packs[address] = pack(address, self.cell_count, OVER_MV)
+            return replies
+
+        device.hear = spoiling
+        changed_s, _ = wait_for(lambda: answered)[0]
+        cut_s = wait_for(lambda: [at_s for at_s, limit in self.charge_limits(changed_s) if not limit])[0]
+        device.hear, self.packs[address] = hear, before
+        return cut_s - changed_s, cut_s - sum(answered[1])
 
     def cost(self, duration_s):
         """Percent of one core, and resident megabytes."""
+        folder = Path(f"/proc/{self.process.pid}")
 
         def cpu_s():
-            fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
-            return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+            return sum(int(path.read_text().split()[0]) for path in folder.glob("task/*/schedstat")) / 1e9
 
-        chance, before_s, until_s = random.Random(2), cpu_s(), time.monotonic() + duration_s
-        while time.monotonic() < until_s:  # readings that never change would flatter the figures
-            for address in self.addresses:
-                wobble = {"current_a": round(chance.gauss(-12, 0.1), 2)}
-                self.packs[address] = self.pack(address, chance.randint(3298, 3303), **wobble)
+        chance, before_s, started_s = random.Random(2), cpu_s(), time.monotonic()
+        for _ in range(duration_s):  # readings that never change would flatter the figures
+            for address in self.packs:
+                current_a = round(chance.gauss(-12, 0.1), 2)
+                self.packs[address] = pack(
+                    address, self.cell_count, chance.randint(3298, 3303), current_a=current_a
+                )
             time.sleep(1)
-        status = Path(f"/proc/{self.process.pid}/status").read_text()
-        return 100 * (cpu_s() - before_s) / duration_s, int(status.split("VmRSS:")[1].split()[0]) * 1024 / 1e6
+        memory_kib = int((folder / "status").read_text().split("VmRSS:")[1].split()[0])
+        return 100 * (cpu_s() - before_s) / (time.monotonic() - started_s), memory_kib * 1024 / 1e6
 
 
 @contextmanager
-def running(name, **options):
+def running(*arguments, **options):
     with tempfile.TemporaryDirectory() as folder:
         stack = ExitStack()
         try:
-            yield Stack(Rig(Path(folder), stack), name, **options)
+            yield Stack(Rig(Path(folder), stack), *arguments, **options)
         finally:
             with redirect_stdout(None):  # the rig would print the daemon's log
                 stack.close()
 
 
-def show_reactions(stack, trials, targets=("", "", "", "", "")):
-    anywhere, nearest = stack.reactions(trials)
-    anywhere_s, nearest_s = (statistics.fmean(t for t, _ in times) for times in (anywhere, nearest))
-    to_can_ms = [1000 * each for _, each in anywhere + nearest]
-    p99_ms = statistics.quantiles(to_can_ms, n=100, method="inclusive")[98]
-    for what, value, target in zip(
-        (
-            f"any pack until CAN, worst of {trials} (mean {anywhere_s:.2f} s)",
-            f"the pack nearest a limit, worst of {trials} (mean {nearest_s:.2f} s)",
-            "last byte of the reply until the CAN frame, p99",
-            "every cell voltage refreshed within",
-            "process start until the first CAN frame",
-        ),
-        (
-            f"{max(anywhere)[0]:.2f} s",
-            f"{max(nearest)[0]:.2f} s",
-            f"{p99_ms:.1f} ms",
-            f"{stack.longest_cell_wait_s():.2f} s",
-            f"{stack.first_frame_s:.2f} s",
-        ),
-        targets,
-        strict=True,
-    ):
-        show(what, value, target)
+def reaction_row(name):
+    near, others = nearest_and_others(name)
+    random.Random(1).shuffle(others)
+    with swept(name, addresses=tuple(WIRINGS[name].addresses)) as virtual:
+        virtual.run(40)
+    took_s, to_can_ms = {False: [], True: []}, []
+    with running(name, virtual.cell_count) as stack:
+        stack.packs[near] = pack(near, stack.cell_count, NEAR_MV)
+        until_s = time.monotonic() + TRIALS_S
+        for other in cycle(others):
+            for is_near, address in enumerate((other, near)):
+                requests = {exchange.request for _, exchange in virtual.shown["cells", address]}
+                whole_s, last_s = stack.react(address, requests)
+                took_s[is_near].append(whole_s)
+                to_can_ms.append(1000 * last_s)
+            if time.monotonic() > until_s:
+                break
+    figures = virtual.floor_s, max(took_s[False]), max(took_s[True]), stack.first_frame_s
+    to_can = f"{statistics.median(to_can_ms):.0f} ms ({max(to_can_ms):.0f})"
+    return name, len(to_can_ms), *(f"{each:.2f} s" for each in figures), to_can
 
 
-def wire_floor_s(stack, gap_s):
-    """One round of the requests that are repeated, at the simulator's pace and the protocol's gap."""
-    recent = {request: reply for at_s, request, reply in stack.replies if at_s > time.monotonic() - 20}
-    turnaround_s = stack.turnaround_s
-    return sum((len(q) + len(a)) * 10 / stack.port.baud + turnaround_s + gap_s for q, a in recent.items())
+def reaction(options):
+    print(
+        f"The real process, worst of the trials in {TRIALS_S} s from its first limits, each at a worst moment"
+    )
+    head = (
+        "Wiring",
+        "Trials",
+        "Wire floor",
+        "Any pack",
+        "Nearest a limit",
+        "Start to CAN",
+        "Reply to CAN (worst)",
+    )
+    show(head, *side_by_side([partial(reaction_row, name) for name in options.only]))
 
 
-def reaction(trials):
-    print("16 Seplos V2 packs")
-    with running("seplos-v2") as stack:
-        show_reactions(stack, trials, ("2.5 s", "1.0 s", "20 ms", "10 s", "5 s"))
+def settled_cost(duration_s, **options):
+    with running("seplos-v2", **options) as stack:
+        stack.cost(SETTLE_S)
+        return stack.cost(duration_s)
 
 
-def baseline(trials):
-    print("16 Seplos V2 packs, plain round robin")
-    with running("seplos-v2", round_robin=True) as stack:
-        show_reactions(stack, trials)
-        show("one round on the wire", f"{wire_floor_s(stack, 0.025):.2f} s")
-
-
-def protocol(name, trials):
-    from gateway.packs import driver_class
-
-    with running(name) as stack:
-        print(f"{len(stack.addresses)} {name} packs at {stack.port.baud} baud")
-        show_reactions(stack, trials)
-        show("one round on the wire", f"{wire_floor_s(stack, driver_class(name).gap_s):.2f} s")
-        show("CPU and memory", "{:.2f} %, {:.1f} MB".format(*stack.cost(60)))
-
-
-def cost(_trials):
-    print("16 Seplos V2 packs")
-    with running("seplos-v2") as stack:
-        time.sleep(SETTLE_S)
-        cpu_pct, memory_mb = stack.cost(120)
-        show("CPU, of one core, with CAN, MQTT and the black box", f"{cpu_pct:.2f} %", "2 %")
-        show("resident memory, the same", f"{memory_mb:.1f} MB", "55 MB")
+def with_everything_on():
     web, modbus = (f"127.0.0.1:{broker.free_port()}" for _ in range(2))
     with running("seplos-v2", web={"listen": web}, modbus={"listen": modbus}) as stack:
         done = threading.Event()
@@ -229,51 +224,77 @@ def cost(_trials):
                 for route in ("/", "/api/state", "/api/events", "/api/history/day", "/metrics"):
                     urllib.request.urlopen(f"http://{web}{route}", timeout=10).read()
 
-        browser = threading.Thread(target=browse)
+        browser = threading.Thread(target=browse, daemon=True)
         browser.start()
-        time.sleep(SETTLE_S)
-        show("resident memory with everything on", f"{stack.cost(60)[1]:.1f} MB", "75 MB")
+        _, memory_mb = stack.cost(SETTLE_S)
         stack.rig.broker_process.send_signal(signal.SIGSTOP)
         frozen_s = time.monotonic()
-        stack.cost(90)
+        stack.cost(COST_S)
         assert browser.is_alive()
         done.set()
         browser.join()
         times_s = [at_s for at_s, _ in stack.charge_limits(frozen_s, recent=0)]
-        longest_s = max(later - earlier for earlier, later in pairwise(times_s))
-        show("longest gap between bursts, page open and broker frozen", f"{longest_s:.3f} s", "1.05 s")
-        stopped_s = time.monotonic()
+        gap_s, stopped_s = max(later - earlier for earlier, later in pairwise(times_s)), time.monotonic()
         stack.process.terminate()
         assert stack.process.wait() == 0
-        show("SIGTERM until exit, the broker still frozen", f"{time.monotonic() - stopped_s:.2f} s", "2 s")
+        return f"{memory_mb:.1f} MB", f"{gap_s:.3f} s", f"{time.monotonic() - stopped_s:.2f} s"
 
 
-def scaling(_trials):
-    print("Buses of 16 Seplos V2 packs, with CAN and MQTT")
-    for buses in (1, 2, 5, 10):
-        with running("seplos-v2", buses=buses) as stack:
-            time.sleep(SETTLE_S)
-            cpu_pct, memory_mb = stack.cost(45)
-            show(
-                f"{16 * buses} packs (CPU for each 16: {cpu_pct / buses:.2f} %)",
-                f"{cpu_pct:.2f} %",
-                f"{memory_mb:.1f} MB",
-            )
+def cost(options):
+    print(f"16 Seplos V2 packs with CAN, MQTT and the black box, over {COST_S} s")
+    checkouts = [HERE, *options.against]
+    for checkout in checkouts:  # a process that has had to compile holds more memory
+        compileall.compile_dir(checkout / "gateway", quiet=1)
+    calls = [partial(settled_cost, COST_S, checkout=checkout) for checkout in checkouts]
+    *costs, everything = side_by_side([*calls, with_everything_on])
+    (own_pct, own_mb), rows = costs[0], [("Checkout", "CPU", "Memory", "This one's CPU", "This one's memory")]
+    for checkout, (cpu_pct, memory_mb) in zip(checkouts, costs, strict=True):
+        against = f"{own_pct / cpu_pct - 1:+.1%}", f"{own_mb / memory_mb - 1:+.1%}"
+        rows.append((checkout.name, f"{cpu_pct:.2f} %", f"{memory_mb:.1f} MB", *against))
+    show(*rows)
+    print("The same with Modbus and the page in use, and then with the broker frozen")
+    show(("Memory", "Longest gap between CAN bursts", "SIGTERM to exit"), everything)
 
 
-PARTS = {
-    "reaction": reaction,
-    "baseline": baseline,
-    "pylontech": lambda trials: protocol("pylontech", trials),
-    "pace": lambda trials: protocol("pace", trials),
-    "cost": cost,
-    "scaling": scaling,
-}
+def scaling(_options):
+    print(f"Buses of 16 Seplos V2 packs, over {SCALING_S} s")
+    counts = (1, 2, 5, 10)
+    costs = side_by_side([partial(settled_cost, SCALING_S, buses=count) for count in counts])
+    show(
+        ("Buses", *counts),
+        ("CPU", *(f"{pct:.2f} %" for pct, _ in costs)),
+        ("Memory", *(f"{mb:.1f} MB" for _, mb in costs)),
+    )
+
+
+PARTS = {part.__name__: part for part in (sweep, reaction, cost, scaling)}
 
 if __name__ == "__main__":
+    polled = [name for name in WIRINGS if is_polled(name)]
+    usual = [next(name for name in polled if WIRINGS[name].protocol == protocol) for protocol in PROTOCOLS]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; default: all")
-    parser.add_argument("--trials", type=int, default=50)
-    arguments = parser.parse_args()
-    for part in arguments.parts or PARTS:
-        PARTS[part](arguments.trials)
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=polled,
+        default=usual,
+        metavar="WIRING",
+        help="default: the first polled one of each protocol",
+    )
+    parser.add_argument(
+        "--against",
+        nargs="+",
+        type=lambda text: Path(text).resolve(),
+        default=[],
+        metavar="CHECKOUT",
+        help="whose cost to measure beside this one's",
+    )
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}")
+    for checkout in options.against:
+        if not (checkout / "gateway").is_dir():  # or the installed package would be measured twice
+            parser.error(f"{checkout} is no checkout of packgate")
+    for part in options.parts or PARTS:
+        PARTS[part](options)
