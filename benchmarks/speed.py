@@ -30,7 +30,7 @@ from tests.support.rig import Rig, wait_for
 from tests.support.sweep import NEAR_MV, OVER_MV, is_polled, pack, swept
 
 HERE = Path(__file__).resolve().parent.parent
-SWEEP_S, TRIALS_S, COST_S, SCALING_S = 180, 65, 50, 20
+SWEEP_S, TRIALS_S, COST_S, SCALING_S = 180, 60, 45, 15
 SETTLE_S = 55  # identities and parameters are read meanwhile, once
 START_S = 1.2  # between daemons, so that none has to share a core while it starts
 

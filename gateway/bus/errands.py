@@ -13,7 +13,7 @@ OVERDUE_ROUNDS = 2.65  # the control distrusts alarms that are three rounds old
 LEAST_ALLOWANCE = 0.2  # of the visits' time
 SPARE = 1.05  # no query takes exactly as long as the last
 OCCASIONAL_EVERY_S = 10.0
-MAX_SEARCH_DUTY = 1 / 12  # of the bus's time
+SEARCH_DUTY, LONGEST_SEARCH_PAUSE_S = 1 / 12, 5.0  # a long timeout must not keep a returning pack out
 
 
 class Errands:
@@ -75,7 +75,7 @@ class Errands:
         slot_s = self._slot_s(cost_s)
         self.due_s = max(self.due_s, started_s - slot_s / 4) + slot_s  # catching up more would bunch them
         if turn.purpose == "search":
-            self._search_due_s = started_s + cost_s / MAX_SEARCH_DUTY
+            self._search_due_s = started_s + min(cost_s / SEARCH_DUTY, LONGEST_SEARCH_PAUSE_S)
         elif turn.purpose != "repeat":
             self._chore_due_s = started_s + OCCASIONAL_EVERY_S * (turn.purpose == "occasional")
 

@@ -37,7 +37,8 @@ def test_chores_do_not_make_a_plain_protocol_wait_more_than_a_round_and_a_half()
 @pytest.mark.parametrize("name", [name for name in WIRINGS if is_polled(name)])
 def test_a_healthy_bus_keeps_the_round_that_it_declares(name, count):
     """Otherwise the control would hold a pack's current low, or not count on it."""
-    with swept(name, WIRINGS[name].addresses[:count], restless_a=2.0) as sweep:
+    addresses = tuple(WIRINGS[name].addresses[:count])
+    with swept(name, addresses, addresses=addresses, restless_a=2.0) as sweep:
         sweep.run(40)
         assert not sweep.overdue("current", lambda round_s: 2 * round_s + 1.5)
         assert not sweep.troubles & {"alarms_unreadable", "pack_lost"}

@@ -64,10 +64,11 @@ class Sweep(Reading):
         return self._hear(request)
 
     def _tick(self):
-        for address in self.port.packs.keys() - self.held:
+        for address in self.port.packs:
             odd_mv = NEAR_MV if address == self.near else self._chance.randint(3300, 3304)
             current_a = round(self._chance.gauss(10, self.restless_a), 1)
-            self.port.packs[address] = pack(address, self.cell_count, odd_mv, current_a=current_a)
+            if address not in self.held:  # only now, so that the others get the same noise either way
+                self.port.packs[address] = pack(address, self.cell_count, odd_mv, current_a=current_a)
         self._step()
         self.reader.focus = self.controller.nearest_a_limit().get("bus")
         self.port.loop.call_later(1, self._tick)
