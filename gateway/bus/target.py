@@ -101,6 +101,8 @@ class Target:
         self.expected = True
         self.misses = self.failures[name] = 0
         self.answered.add(name)
+        if not self._costs_s:  # the first request followed a listen, and so needed no gap
+            cost_s += self._driver.gap_s
         usual_s = self.cost_s(query) or cost_s
         self._costs_s[name] = usual_s + (min(cost_s, 2 * usual_s) - usual_s) / 8
         if name not in self.works:

@@ -206,7 +206,7 @@ def test_systemd_is_fed_only_while_limits_are_made_and_a_setting_zeroes_both_at_
 @pytest.mark.parametrize(
     "bug",
     [
-        "from gateway.bus.target import Target; Target.chores = lambda *_: 1 / 0",
+        "from gateway.bus.errands import Errands; Errands.charge = lambda e, turn, *_: e._next and 1 / 0",
         "from gateway.control.controller import Controller; Controller._rise = lambda *_: 1 / 0",
     ],
     ids=["bus", "control"],
