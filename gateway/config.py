@@ -68,7 +68,9 @@ def _label(number: int, bus: BusSettings) -> str:
 def _driver(bus: BusSettings, profile: Profile) -> Driver:
     protocol = bus.protocol or profile.protocol.lower()
     baud = bus.baud or (profile.baud if protocol == profile.protocol.lower() else None)
-    driver = driver_class(protocol)(Wiring(baud, bus.mode, profile.cells, bus.current_scale))
+    driver = driver_class(protocol)(
+        Wiring(baud, bus.mode, profile.cells, bus.current_scale, bus.current_sign)
+    )
     if bus.gap_ms is not None:
         driver.gap_s = bus.gap_ms / 1000
     if bus.timeout_ms is not None:
@@ -150,6 +152,8 @@ def _bus_faults(buses: Sequence[BusSettings | None], profile: Profile) -> Iterat
                 yield f"bus[{number}].addresses: {driver.name} has {lowest} to {highest}, not {outside[0]}"
             if bus.current_scale != 1 and not driver.name.startswith("pace"):
                 yield f"bus[{number}].current_scale: only PACE packs differ in this; delete it"
+            if bus.current_sign != "auto" and driver.name != "daly":
+                yield f"bus[{number}].current_sign: only Daly boards differ in this; delete it"
 
 
 def same_port(one: str, other: str) -> bool:

@@ -117,8 +117,8 @@ class Daly(BinaryDriver):
                 *first,
                 query("cells", CELLS),
                 query("sensors", SENSORS),
-                query("alarms", FLAGS),
             ),
+            status=(query("alarms", FLAGS),),
             occasional=(counts, query("balancing", BALANCING)),
             once=(*[own] * asks_any, capacity, query("identity", MODEL)),
         )
