@@ -143,6 +143,14 @@ def test_records_that_are_cut_short_name_the_adapter_and_cost_no_other(monkeypat
     assert set(bus.heard) == {2} and "FT232R" in bus.notices
 
 
+@pytest.mark.parametrize("piece", [1, 32, 1000])
+def test_a_record_may_hold_the_bytes_of_a_header(piece):
+    record = jk.record(PACK._replace(cycles=0x90EBAA55), jk.SEND_LIVE)
+    driver, splitter = Jk(), Jk().splitter()
+    frames = [frame for at in range(0, len(record), piece) for frame in splitter.feed(record[at:][:piece])]
+    assert [reading.cycles for frame in frames for reading in driver.overhear(frame)] == [0x90EBAA55]
+
+
 def test_a_record_whose_cells_do_not_add_up_is_refused():
     with pytest.raises(FrameError, match="implausible"):
         Jk().decode(jk.trigger(1, jk.SEND_LIVE), jk.record(PACK._replace(voltage_v=53.9), jk.SEND_LIVE))

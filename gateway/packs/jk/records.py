@@ -5,7 +5,7 @@ They are only ever overheard. One wrong bit in the request would load the Li-ion
 
 import re
 
-from gateway.packs.binary import LONGEST_HEAD_BYTES, Envelope
+from gateway.packs.binary import LONGEST_HEAD_BYTES, STRAY_BYTES, Envelope
 from gateway.packs.driver import FrameError
 from gateway.packs.rtu import is_sound, sealed
 
@@ -13,18 +13,29 @@ HEADER = bytes.fromhex("55 AA EB 90")
 RECORD_BYTES, TRAILER_BYTES, TRIGGER_BYTES = 300, 8, 11
 SETTINGS, LIVE, IDENTITY = 0x1000, 0x1200, 0x1400  # the areas, by their first register
 AREAS = {(1, 0x161E): SETTINGS, (2, 0x1620): LIVE, (3, 0x161C): IDENTITY}  # by type and trigger
+_WHOLE_BYTES = RECORD_BYTES + STRAY_BYTES + TRAILER_BYTES
 _TRAILER_OR_NEXT = re.compile(rb"(?=.\x10\x16.\x00\x01..|" + re.escape(HEADER) + b")", re.DOTALL)
 
 
 def _extent(received: bytes) -> tuple[int, bytes] | None:
     """Where the record at the start ends, and its trailer if it has one. None while nothing follows it."""
-    for following in _TRAILER_OR_NEXT.finditer(received, len(HEADER)):
-        at = following.start()
-        if is_sound(trailer := received[at : at + TRAILER_BYTES]) and len(trailer) == TRAILER_BYTES:
+    places = (found.start() for found in _TRAILER_OR_NEXT.finditer(received, len(HEADER)))
+    ends = [end for at in places if (end := _end(received, at))]
+    # Data may hold any byte: a header ends the record only once no trailer can come in its usual place.
+    for at, trailer in ends:
+        if trailer and 0 <= at - RECORD_BYTES <= STRAY_BYTES:
             return at, trailer
-        if received.startswith(HEADER, at) or is_sound(received[at : at + TRIGGER_BYTES]):
-            return at, b""
-    return None
+    if ends and received.startswith(HEADER, ends[0][0]) and len(received) < _WHOLE_BYTES:
+        return None
+    return ends[0] if ends else None
+
+
+def _end(received: bytes, at: int) -> tuple[int, bytes] | None:
+    if is_sound(trailer := received[at : at + TRAILER_BYTES]) and len(trailer) == TRAILER_BYTES:
+        return at, trailer
+    return (
+        (at, b"") if received.startswith(HEADER, at) or is_sound(received[at : at + TRIGGER_BYTES]) else None
+    )
 
 
 def _sizes(head: bytes) -> list[int]:
