@@ -12,7 +12,8 @@ from gateway.model import Alarm, Reading, Thresholds
 from gateway.packs import driver_class
 from gateway.packs.driver import FrameError, Wiring
 from gateway.sim.healthy import healthy
-from gateway.sim.wire import daly
+from gateway.sim.wire import daly, rtu
+from gateway.sim.wire.packs import words
 from gateway.sim.wire.wirings import WIRINGS
 from tests.support.bench import cells
 from tests.support.recordings import cases
@@ -227,6 +228,39 @@ def test_a_daly_reply_with_a_frame_missing_gives_no_cells(lost):
     bus.rounds()
     query = next(query for query in bus.plan.vital if query.name == "cells")
     assert bus.ask(query, lambda reply: reply[: 13 * lost] + reply[13 * lost + 13 :]) == []
+
+
+def test_a_daly_sensor_fault_alone_is_told_from_other_faults():
+    def read(byte_5):
+        reply = daly.framed(1, 0x98, bytes((0, 0, 0, 0, 0, byte_5, 0, 0)))
+        return driver_class("daly")().decode(daly.framed(0x40, 0x98, bytes(8)), reply)[0]
+
+    assert read(0b100).protections == {Alarm.HARDWARE_FAULT}
+    assert read(0b100).only_sensor_failed and not read(0b110).only_sensor_failed
+
+
+def test_any_daly_board_may_answer_with_few_cells():
+    request = daly.framed(daly.ANY_BOARD, 0x95, bytes(8))
+    reply = daly.framed(2, 0x95, b"\1" + words(3301, 3302, 3303) + b"\0")
+    reply += daly.framed(2, 0x95, b"\2" + words(3304, 0, 0) + b"\0")
+    assert driver_class("daly")().decode(request, reply) == [
+        Reading(2, cell_voltages_mv=(3301, 3302, 3303, 3304))
+    ]
+
+
+def test_a_jbd_that_becomes_a_master_is_not_held_to_its_last_own_limit():
+    bus = Bus("jbd-up-relayed")
+    [status] = bus.plan.vital
+    bus.ask(status, lambda reply: rtu.framed(reply[:68] + bytes(2) + reply[70:-2]))
+    assert bus.known.charge_current_limit_a == 0
+    bus.packs[2] = healthy(2)
+    assert bus.rounds().charge_current_limit_a == 200
+
+
+def test_an_eg4_ll_gauge_of_nothing_but_zeros_is_no_reading():
+    request = rtu.framed(b"\x02\x03" + words(18, 21))
+    with pytest.raises(FrameError, match="implausible"):
+        driver_class("eg4-ll")().decode(request, rtu.framed(b"\x02\x03\x2a" + bytes(42)))
 
 
 def test_a_driver_that_is_not_used_is_not_imported():

@@ -7,11 +7,11 @@ from math import ceil
 from typing import Any
 
 from gateway.model import Alarm, Reading
-from gateway.packs.binary import BinaryDriver, Block, Field
+from gateway.packs.binary import BinaryDriver, Block, Field, SizedSplitter
 from gateway.packs.daly.frames import A5, DATA, FIRST_ASKED, START, RunSplitter, framed
 from gateway.packs.daly.sign import Sign
 from gateway.packs.driver import FrameError, Plan, Query, Wiring
-from gateway.packs.fields import alarm_bits, alarms, fitted, numbered_bits, paired_bits, text
+from gateway.packs.fields import SENSOR_FAULT, alarm_bits, alarms, fitted, numbered_bits, paired_bits, text
 from gateway.packs.forms import Forms
 
 TOTALS, CELL_RANGE, SENSOR_RANGE, STATE, COUNTS, CELLS, SENSORS, BALANCING, FLAGS = range(0x90, 0x99)
@@ -52,7 +52,9 @@ ALARMS = (
     alarm_bits(
         protect=dict.fromkeys((0, 1), Alarm.MOSFET_OVERTEMPERATURE) | dict.fromkeys(range(2, 8), FAULT)
     ),
-    alarm_bits(warn=dict.fromkeys((3, 4, 6), FAULT), protect=dict.fromkeys((0, 1, 2, 5, 7), FAULT)),
+    alarm_bits(
+        warn=dict.fromkeys((3, 4, 6), FAULT), protect={2: SENSOR_FAULT, **dict.fromkeys((0, 1, 5, 7), FAULT)}
+    ),
     alarm_bits(protect={0: FAULT, 1: FAULT, 2: Alarm.SHORT_CIRCUIT, 3: Alarm.CELL_UNDERVOLTAGE}),
 )
 
@@ -149,7 +151,7 @@ class Daly(BinaryDriver):
             return [modbus.decode(request, reply)]
         command, board = request[2], _board(request)
         if board is None:
-            board = next((frame[1] for frame in self.splitter().feed(reply) if frame[1] < FIRST_ASKED), 1)
+            board = next((frame[1] for frame in SizedSplitter(A5).feed(reply) if frame[1] < FIRST_ASKED), 1)
         if board >= FIRST_ASKED:
             raise FrameError("malformed", "the request is for no board")
         frames = A5.replies(request, reply, bytes((START, board, command)))

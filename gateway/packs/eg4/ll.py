@@ -131,7 +131,8 @@ class Eg4Ll(RtuDriver):
                 f"the pack on address 1 is the master, and gives no values of its own; {self.master_advice}"
             )
             self.remark = advice if has_totals else None
-        if not _is_possible(reading):
+        is_blank = reading.soh_pct is not None and not any(data)  # other registers may well be all zero
+        if is_blank or not _is_possible(reading):
             raise FrameError("implausible", "the values are all zero, or are those of another register map")
         if (
             reading.mosfet_temperature_c

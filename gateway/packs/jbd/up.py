@@ -97,17 +97,16 @@ def _counted(rest: Cursor, allowed: range) -> tuple[int, ...]:
     return rest.counted("H", allowed)
 
 
-def _status(data: bytes) -> tuple[dict[str, Any], int]:
+def _status(data: bytes, *, with_sums: bool) -> tuple[dict[str, Any], int]:
     """Also the mask of the packs that this one leads; 0 unless it is the master of several."""
     block, rest = Block(data), Cursor(data[CELLS_AT:])
     cells_mv, sensors = _counted(rest, CELLS), _counted(rest, SENSORS)
     balancing, pack_count, mask = rest.unpack("I32xHH")
     *flags, switches, options = block.unpack(FLAGS_AT, "IIHH")
     per_ah = 10 if bit(options, LARGE_UNITS) else 100
+    limits = CURRENT_LIMITS if pack_count <= 1 or with_sums else {}  # a master's are the stack's sums
     values = {
-        **block.values(
-            VALUES | ({} if pack_count > 1 else CURRENT_LIMITS)
-        ),  # a master's are the stack's sums
+        **block.values(VALUES | limits),
         **block.values({name: Field(offset, "H", per_ah) for name, offset in CAPACITIES.items()}),
         **alarms((PROTECTIONS, WARNINGS), flags),
         **{name: bit(switches, number) for name, number in SWITCHES.items()},
@@ -160,6 +159,7 @@ class JbdUp(BinaryDriver):
     def __init__(self, wiring: Wiring | None = None) -> None:
         super().__init__(wiring)
         self._led: dict[int, int] = {}  # the mask of each pack's slaves, bit 0 for address 1
+        self._gave_limits: set[int] = set()
 
     def plan(self, address: int, works: Set[str]) -> Plan:
         once = (("thresholds", TRIPS), ("identity", IDENTITY), ("serial", SERIAL))  # a master relays none
@@ -187,7 +187,10 @@ class JbdUp(BinaryDriver):
             return [Reading(address, **layout(Block(data)))]
         if (function, start) != (READ, STATUS[0]):
             raise FrameError("mismatch", f"this is not a block that is known for {self.name}")
-        values, self._led[address] = _status(data)
+        # The limits of a pack that has since become a master would stand for ever; its sums replace them.
+        values, self._led[address] = _status(data, with_sums=address in self._gave_limits)
+        if values.keys() >= CURRENT_LIMITS.keys():
+            self._gave_limits.add(address)
         self._note_relaying()
         return [Reading(address, **values)]
 
