@@ -8,7 +8,16 @@ from gateway.bus.clock import monotonic
 from gateway.bus.exchange import Asker, BusyLineError
 from gateway.bus.line import Line, open_line
 from gateway.bus.listening import LISTEN_S, LONGEST_ROUND_S, Doubt, Overheard
-from gateway.bus.symptoms import ALIKE_TO_BE_A_MAKE, MASTER, NOISE, Failures, Symptom, most_telling, unasked
+from gateway.bus.symptoms import (
+    ALIKE_TO_BE_A_MAKE,
+    MASTER,
+    NOISE,
+    TURNAROUND_BYTES,
+    Failures,
+    Symptom,
+    most_telling,
+    unasked,
+)
 from gateway.bus.target import FAILURES_TO_GIVE_UP
 from gateway.model import Reading
 from gateway.packs import driver_class
@@ -172,14 +181,16 @@ class Scan:
             try:
                 return (await asker.ask(request, timeout_s, driver.decode)).value
             except (FrameError, TimeoutError) as error:
-                driver.unanswered(request)
                 self._failures.add(request, bytes(line.raw), error)
                 was_framed = isinstance(error, FrameError) and error.kind not in (
                     "echo",
                     "no-frame",
                     "mismatch",
                 )
-                may_be_a_make = self._failures.needs_more and len(line.raw) > len(request)
+                came_bytes = len(line.raw.replace(request, b"", 1))
+                may_be_a_make = self._failures.needs_more and came_bytes > TURNAROUND_BYTES
+                if not may_be_a_make:  # that must be asked in the same form
+                    driver.unanswered(request)
                 if not (may_be_a_make or (was_framed and not attempt)):
                     break
         return []

@@ -130,14 +130,27 @@ def _ascii_sign(frame: bytes) -> _Sign:
 
 
 def _binary_sign(request: bytes, rest: bytes) -> _Sign:
-    from gateway.packs.rtu import ENVELOPE_BYTES, RtuSplitter, is_sound
+    from gateway.packs.rtu import RtuSplitter, is_sound
 
     if is_sound(rest) or RtuSplitter().feed(rest):
         return _unsupported("its frames are sound Modbus, but no reply to what was asked")
-    frame = rest[start:] if (start := rest.find(request[:2])) >= 0 else b""
-    if is_sound(request) and len(frame) > 2 and len(frame) >= (size := ENVELOPE_BYTES + frame[2]):
-        return _Sign(NOISE, flaw=("checksum", frame[:size]))  # noise, too, leaves a binary frame whole
+    if frame := _spoilt_frame(request, rest):
+        return _Sign(NOISE, flaw=("checksum", frame))  # noise, too, leaves a binary frame whole
     return _Sign(NOISE, is_garbage=len(rest) > TURNAROUND_BYTES)
+
+
+def _spoilt_frame(request: bytes, rest: bytes) -> bytes | None:
+    """What starts like the request, and has the length that its envelope announces but not the check."""
+    from gateway.packs.binary import SHORTEST_HEAD_BYTES
+    from gateway.packs.envelopes import ENVELOPES
+
+    for envelope in (each for each in ENVELOPES if each.holds(request)):
+        found = re.search(b"(?=%s)%s" % (envelope.start, re.escape(request[:1])), rest, re.DOTALL)
+        begun = rest[found.start() :] if found else b""
+        size = max(envelope.sizes(begun), default=0) if len(begun) >= SHORTEST_HEAD_BYTES else 0
+        if 0 < size <= len(begun) and not envelope.is_sound(begun[:size]):
+            return begun[:size]
+    return None
 
 
 def _unsupported(detail: str) -> _Sign:
