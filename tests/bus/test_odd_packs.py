@@ -99,6 +99,22 @@ def test_another_maker_gets_no_current_at_any_time_and_is_named(told, maker, cou
     assert not pairs and not snapshot.notices and maker in bus.notices
 
 
+@pytest.mark.parametrize("name", [b"Acme Power", b"48100".ljust(20) + b"\1\0" + b"Acme".ljust(20, b"\0")])
+def test_so_does_one_whose_name_is_laid_out_otherwise(told, name):
+    device = Rewritten(
+        Imitation("Pylon", cells=15, capacity_ah=500.0),
+        lambda asked, reply: Frame(0x20, 2, 0, name).encode() if parse(asked).code == 0x51 else reply,
+    )
+    pairs, _, bus = told(device, "pylontech-us2000c", 8)
+    assert not pairs and "Acme" in bus.notices
+
+
+def test_an_imitations_trip_is_read_behind_two_more_bytes(told):
+    longer = status()[:-8] + bytes([0, 6, 0, 0, 0, 0x04, 6, 0x80, 0, 0])
+    pairs, snapshot, _ = told(Imitation("ShenZhen PACE", longer), seconds=8)
+    assert snapshot.packs[0].reading.protections == {Alarm.CHARGE_OVERCURRENT} and pairs[-1] == (0, 50)
+
+
 def test_a_name_that_comes_late_stops_the_current_at_once(told):
     device = Imitation("Acme", cells=15, capacity_ah=500.0, silent_tries=3)
     pairs, _, bus = told(device, "pylontech-us2000c", 12)
@@ -136,6 +152,10 @@ def other_function(_asked, reply):
     return frame + FramerRTU.compute_CRC(frame).to_bytes(2)
 
 
+def with_another_sum(place):
+    return lambda _asked, reply: reply[:place] + bytes([reply[place] ^ 0x55]) + reply[place:][1:]
+
+
 def test_a_seplos_that_is_overheard_naming_itself_is_no_imitation(monkeypatch, packgate):
     pack, asked = (
         one_pack("seplos-v2", lambda _, reply: reply),
@@ -163,6 +183,8 @@ LINES = {
     "other function": ("pace-modbus", other_function, CLEAN, UNSUPPORTED),
     "short checksum": ("pylontech", with_a_short_checksum, CLEAN, ANOTHER_MAKE),
     "swapped CRC": ("pace-modbus", lambda _, reply: reply[:-2] + reply[:-3:-1], CLEAN, ANOTHER_MAKE),
+    "other sum, Daly": ("daly", with_another_sum(-1), CLEAN, ANOTHER_MAKE),
+    "bad Daly cable": ("daly", lambda _, reply: reply, CORRUPT, NOISE),
     "TDT": ("pace", from_the_field("tdt-6022-reply-repeats-command"), CLEAN, UNSUPPORTED),
     "Dyness": ("pylontech", from_the_field("dyness-powerhaus-short-checksum"), CLEAN, ANOTHER_MAKE),
 }
@@ -193,6 +215,15 @@ def test_every_command_tells_a_useless_line_in_the_same_words(
         said = replayed.stdout.splitlines()[-1]
     assert words in said
     assert sum(each in said for each in (SILENCE, ECHO, NOISE, MASTER, UNSUPPORTED)) == 1
+
+
+@pytest.mark.parametrize("protocol", ["jbd", "eg4-lifepower"])
+def test_another_sum_is_told_from_noise_where_only_one_form_is_answered(
+    monkeypatch, read, packgate, protocol
+):
+    port = VirtualPort(monkeypatch, one_pack(protocol, with_another_sum(-2)), 9600)
+    assert ANOTHER_MAKE in packgate(port, "scan", "/dev/virtual").stderr
+    assert ANOTHER_MAKE in read(port, protocol).run(120).notices
 
 
 BABBLE = {

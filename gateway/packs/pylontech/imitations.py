@@ -8,6 +8,7 @@ from gateway.model import Alarm, Reading
 OWN_CELL_COUNTS = (8, 15)
 SMALLEST_OWN_MAH = 25_000  # half of Pylontech's smallest module; 10 mAh read as 1 mAh gives less
 ORDINARY_RATE_C = 0.5
+_VERSION_BYTES = 2  # all of an identity that is not text
 
 # Between these no BMS protects, nor still holds a protection. The profile's table applies regardless.
 _LOW_CELL_MV, _HIGH_CELL_MV = 3100, 3450
@@ -22,6 +23,13 @@ def known_as(maker: str) -> str:
     """Our name for a maker whose scales are known; otherwise its own."""
     known = re.search(r"^pylon|\bpace", maker.lower())
     return known[0] if known else maker
+
+
+def foreign_name(payload: bytes) -> str | None:
+    """The words of an identity that is not laid out as Pylontech's. A late reply to another read has none."""
+    is_text = len(re.findall(rb"[^\0 -~]", payload)) <= _VERSION_BYTES
+    name = b" ".join(re.findall(rb"[!-~]{2,}", payload)).decode()
+    return name if is_text and re.search("[A-Za-z]{3}", name) and "pylon" not in name.lower() else None
 
 
 def is_supported(maker: str | None) -> bool:

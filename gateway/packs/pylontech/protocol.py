@@ -13,6 +13,7 @@ LIMITS, SERIAL, FIRMWARE = 0x92, 0x93, 0x96
 ALL_MODULES = b"\xff"
 MASTER, GROUP_STEP = 0x02, 0x10
 CELLS, SENSORS = range(1, 33), range(2, 17)
+IDENTITY_BYTES, SERIAL_BYTES = 32, 17
 NORMAL, LOW, HIGH, OTHER = 0x00, 0x01, 0x02, 0xF0
 
 # What the codes LOW and HIGH mean, by what they describe. The maker calls them all protections.
@@ -66,6 +67,9 @@ def _status(address: int, info: Cursor, measured: Reading | None) -> Reading:
     """`measured` is given for an imitation, whose codes count only where something bears them out."""
     cells, sensors = info.counted("B", CELLS), info.counted("B", SENSORS)
     module = info.unpack("3B")
+    if measured and info.left == 7:  # one of PACE's has five bytes of unknown meaning in their place
+        module = (NORMAL,) * 3
+        info.take(2)
     trips, switches, failed_cells = info.unpack("BBxH")
     found = {Alarm.HARDWARE_FAULT} if failed_cells else set()
     for code, meaning in (
@@ -122,7 +126,7 @@ def _thresholds(address: int, info: Cursor) -> Reading:
 
 
 def _serial(address: int, info: Cursor) -> Reading:
-    serial = text(info.take(17)[1:])
+    serial = text(info.take(SERIAL_BYTES)[1:])
     info.end()
     return Reading(address, serial=serial)
 
@@ -200,7 +204,7 @@ class Pylontech(AsciiDriver):
     def _read(self, asked: Frame, reply: Frame) -> list[Reading]:
         info, address = Cursor(reply.info), reply.address
         if asked.code == IDENTITY:
-            return self._identity(address, info)
+            return self._identity(address, reply.info)
         readings = self._values(asked, address, info)
         if self.unsupported:
             raise FrameError("implausible", self.unsupported)
@@ -231,11 +235,19 @@ class Pylontech(AsciiDriver):
             _status(at, Cursor(info.take(size)), measured.get(at)) for at in range(address, address + count)
         ]
 
-    def _identity(self, address: int, info: Cursor) -> list[Reading]:
-        model, (major, minor), maker = text(info.take(10)), info.unpack("BB"), text(info.take(20).strip(b"-"))
-        info.end()
+    def _identity(self, address: int, payload: bytes) -> list[Reading]:
+        if len(payload) not in (IDENTITY_BYTES, SERIAL_BYTES) and (maker := imitations.foreign_name(payload)):
+            readings = [Reading(address)]
+        else:
+            info = Cursor(payload)
+            model, (major, minor), maker = (
+                text(info.take(10)),
+                info.unpack("BB"),
+                text(info.take(20).strip(b"-")),
+            )
+            info.end()
+            readings = [Reading(address, model=model, firmware=f"{major}.{minor}")]
         self._maker = maker and imitations.known_as(maker)
-        readings = [Reading(address, model=model, firmware=f"{major}.{minor}")]
         if self.unsupported:  # if the name has come late, the current must not wait for stale data
             readings += (Reading(at, charge_allowed=False, discharge_allowed=False) for at in self._in_use)
         return readings
