@@ -17,6 +17,7 @@ Outcome = Literal["answered", "missed", "refused"]
 
 SHORTEST_ROUND_S = 0.3  # packs measure once a second; asking much faster only costs CPU
 PATIENT_START_S = 1.5  # until then, the first round has time for retries and details
+FIRST_SEARCH_S = 5.0  # any longer, and the packs that have been found would go stale
 STOCK_EVERY_S = 5.0  # of what queries cost; a change of packs or plans is noted at once
 FOCUS_FROM_PACKS, FOCUS_EXTRA_VISITS = 5, 2
 FOCUS_SHARE_OF_ROUND = 0.39  # its longest wait: a third, and what waiting for whole turns adds
@@ -154,10 +155,12 @@ class Scheduler:
                     yield Turn(target, query, "repeat")
 
     def _can_wait(self, target: Target) -> bool:
-        """Past the end of a chain, or with a master's totals in hand, the first limits need not wait."""
+        """The first limits need not wait past a chain's end, for a long search, or with totals in hand."""
         starts = self._driver.chain_starts
         past_the_chain = bool(starts) and target.address not in starts and not target.expected
-        return past_the_chain or bool(self._group and self._group.present)
+        silent_s = self._now_s - max((each.visited_s for each in self._present), default=inf)
+        is_dragging = silent_s > FIRST_SEARCH_S and not target.expected
+        return past_the_chain or is_dragging or bool(self._group and self._group.present)
 
     def _choose(self, now_s: float) -> Turn | None:
         """The first of: the focus if it cannot wait, what is urgent, an errand, and the next visit."""

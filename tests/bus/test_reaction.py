@@ -40,8 +40,15 @@ def test_a_healthy_bus_keeps_the_round_that_it_declares(name, count):
     addresses = tuple(WIRINGS[name].addresses[:count])
     with swept(name, addresses, addresses=addresses, restless_a=2.0) as sweep:
         sweep.run(40)
-        assert not sweep.overdue("current", lambda round_s: 2 * round_s + 1.5)
+        assert not sweep.overdue("current", lambda round_s: 2 * round_s + 1)
         assert not sweep.troubles & {"alarms_unreadable", "pack_lost"}
+
+
+@pytest.mark.parametrize("name", ["jbd-up", "eg4-lifepower"])
+def test_packs_do_not_go_stale_during_a_slow_search_for_more(name):
+    with swept(name, tuple(WIRINGS[name].addresses[:2])) as sweep:
+        assert sweep.run(40).snapshot.packs_online == 2
+        assert "pack_lost" not in sweep.troubles
 
 
 @pytest.mark.parametrize("count", [1, 2, 5, 11])
