@@ -50,7 +50,8 @@ FIGURES: tuple[tuple[str, str, Callable[[Score], float | None], Callable[..., fl
         0,
     ),
     ("unheld", "the same, under a limit that is ignored (no target)", lambda s: s.unheld_overload_s, max, 0),
-    ("sudden", "trips before any limit could act (no target)", lambda s: s.sudden_trips, max, 0),
+    ("sudden", "trips that no limit could prevent (no target)", lambda s: s.sudden_trips, max, 0),
+    ("lag", "frozen charge while a charger lags, Ah (no target)", lambda s: s.lag_charge_ah, max, 2),
     ("lead", "runner's lead shrunk by, %", _lead_shrunk_pct, min, 2),
     ("wake", "woken (1: yes)", lambda each: each.woke, min, 0),
 )
@@ -110,14 +111,14 @@ def main() -> None:
         parser.error(f"no scenario has that word in its name, or a mode is none of {', '.join(MODES)}")
     started_s, cpu_s = time.monotonic(), 0.0
     results: dict[str, list[Result]] = {mode: [] for mode in modes}
-    print(f"{'! marks a missed target':64}" + "".join(f"{name:>8} " for name, *_ in FIGURES) + " CPU s")
+    print(f"{'! marks a missed target':72}" + "".join(f"{name:>8} " for name, *_ in FIGURES) + " CPU s")
     with ProcessPoolExecutor(max(1, arguments.jobs)) as pool:
         jobs = [(each, mode) for each in chosen for mode in modes]
         for (each, mode), (figures, spent_s) in zip(jobs, pool.map(run, jobs), strict=True):
             results[mode].append((each, figures))
             cpu_s += spent_s
             print(
-                f"{each.name if mode == modes[0] else '':56}{mode:8}{_line(figures)}{spent_s:6.1f}",
+                f"{each.name if mode == modes[0] else '':64}{mode:8}{_line(figures)}{spent_s:6.1f}",
                 flush=True,
             )
     print(f"\nMisses in {modes[0]} mode:", *_misses(results[modes[0]]), "", *_summary(results), sep="\n")

@@ -16,9 +16,10 @@ class Score:
     """The worst of each figure over a run. None: the run did not put it to the test."""
 
     trips: Counter[Alarm] = field(default_factory=Counter)
-    sudden_trips: int = 0  # on overcurrent, after a neighbour dropped out and before any limit could act
+    sudden_trips: int = 0  # that no limit could prevent: just after a dropout, or with the inverter idle
     highest_cell_mv: float = 0.0
     cold_charge_ah: float = 0.0
+    lag_charge_ah: float = 0.0  # the same, while a charger lags
     dark_s: float = 0.0
     overload_s: float = 0.0  # beyond the inverter's delay
     overload_allowed_s: float = 5.0  # the reading's age, two rounds and 2 s

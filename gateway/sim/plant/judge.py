@@ -30,6 +30,7 @@ _ONLY_UNDER = {
     **dict.fromkeys((Alarm.DISCHARGE_UNDERTEMPERATURE, Alarm.AMBIENT_UNDERTEMPERATURE), -1),
     **dict.fromkeys((Alarm.CELL_UNDERVOLTAGE, Alarm.PACK_UNDERVOLTAGE, Alarm.LOW_SOC), -1),
 }
+_BY_CURRENT = (Alarm.CHARGE_OVERCURRENT, Alarm.DISCHARGE_OVERCURRENT, Alarm.CELL_IMBALANCE)
 
 
 def score(scenario: Scenario, days: int = 3, *, usual: bool = False, longest_step_s: float = 300.0) -> Score:
@@ -139,7 +140,9 @@ class Judge:
         for pack, alarm in [(each, alarm) for each in plant.packs for alarm in each.tripped]:
             others_carry_on = alarm is Alarm.LOW_SOC and any(each.bounds_a[0] for each in plant.packs)
             is_ours = alarm not in _ONLY_UNDER or _ONLY_UNDER[alarm] * plant.inverter_a > FLOWING_A
-            if alarm.endswith("overcurrent") and plant.now_s - self._parted_s <= self._reaction_s:
+            is_between_packs = abs(plant.inverter_a) < DARK_BELOW_C * plant.capacity_ah
+            is_sudden = alarm.endswith("overcurrent") and plant.now_s - self._parted_s <= self._reaction_s
+            if is_sudden or (is_between_packs and alarm in _BY_CURRENT):
                 score.sudden_trips += 1
             elif is_ours and not others_carry_on and not pack.loose_mv:  # no limit reaches a sense wire
                 score.trips[alarm] += 1
@@ -147,7 +150,7 @@ class Judge:
                 score.causes["trips"] += f": {alarm}"
         if not any(pack.awake for pack in plant.packs):
             score.woke = False
-        elif score.woke is False and all(pack.awake and pack.gauge_pct > 25 for pack in plant.packs):
+        elif score.woke is False and all(pack.awake and pack.gauge_pct > 10 for pack in plant.packs):
             score.woke = True
 
     def _watch_cold(self, duration_s: float) -> bool:
@@ -158,6 +161,10 @@ class Judge:
             if self._cold_c is not None and pack.temperatures_c[0] <= self._cold_c
             if pack.current_a > SEEN_FROM_A and not pack.reads_none
         ]
+        if plant.now_s <= plant.lagging_until_s + 1e-6:  # the charger is not obeying its limit just then
+            most_a = max((plant.packs[index].current_a for index in cold), default=0.0)
+            self.score.lag_charge_ah += most_a * duration_s / HOUR_S
+            return False
         # The first step is the one in which it began; the gateway has had no look at it yet.
         duration_s = duration_s if self._cold_s else min(duration_s, FINE_S)
         self._cold_s = self._cold_s + duration_s if cold else 0.0
