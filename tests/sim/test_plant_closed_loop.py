@@ -1,10 +1,12 @@
 """A few of the benchmark's stories, one day each, with the real controller in the loop."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import pytest
 
 from gateway.control.controller import Controller
+from gateway.sim.plant.build import Build
 from gateway.sim.plant.draw import draw
 from gateway.sim.plant.faults import Fault
 from gateway.sim.plant.judge import score
@@ -66,6 +68,14 @@ def test_drawn_scenarios_meet_every_target(number):
     assert drawn == draw(1, number) != draw(2, number)
     managed = score(drawn.scenario, days=1)
     assert (list(managed.misses()), managed.floated) == ([], True), managed
+
+
+def test_a_step_that_resistance_alone_can_reach_is_not_hunted_around():
+    build = Build(resistance_mv_per_c=175, lowest_health=0.7, round_s=0.5)
+    site = Site(sun_c=(0.7,), generator=True)
+    loop = ClosedLoop(Scenario("pylontech-us2000b-plus", 2, site=site, soc_pct=40, seed=3, build=build))
+    rules = [snapshot.limits.charge_a.reason.rule for snapshot in loop.run(1 / 24)]
+    assert 1 <= sum(rule == "HV1" != before for before, rule in pairwise(rules)) <= 3
 
 
 def test_the_judge_sees_a_dark_house_and_a_flattering_soc():

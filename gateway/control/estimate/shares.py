@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gateway.control.observe.pack import CHARGE, NOISE_A
 from gateway.control.observe.roster import Observed
-from gateway.control.timing import Held, Trend
+from gateway.control.timing import Held, Peak, Trend
 from gateway.model import Direction
 
 #: A pack's weight is its capacity times its factor here; 1 if it has none.
@@ -27,7 +27,7 @@ class Shares:
         self._direction, self._learning = direction, learning
         self._factors: dict[str, float] = {}
         self._trends: dict[str, Trend] = {}
-        self._unlearnt = Held()
+        self._unlearnt, self._ripple = Held(), Peak()
 
     def follow(self, seen: Observed, elapsed_s: float) -> Sequence[Factors]:
         """The ways in which the current may divide: as learnt, and once that is old, by capacity too."""
@@ -48,6 +48,7 @@ class Shares:
             total = sum(self._factors.get(pack.id, 1.0) * pack.full_ah for pack in carriers)
             if self._learning.mean_over_s:
                 # No longer than the ripple calls for: near the top the shares move fast.
+                ripple = self._ripple.follow(ripple, elapsed_s, self._learning.mean_over_s)
                 over_s = (
                     self._learning.mean_over_s * ripple / self._learning.steady_within + 3 * seen.round_s + 1
                 )

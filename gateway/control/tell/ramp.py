@@ -3,6 +3,8 @@
 from math import exp, inf
 
 from gateway.control import lfp
+from gateway.control.observe.pack import CHARGE, Pack
+from gateway.control.profile import Watch
 from gateway.control.rules.facts import Facts
 from gateway.model import Limit, Reason
 
@@ -24,11 +26,15 @@ class Recovery:
     def __init__(self) -> None:
         self._last_a = inf
         self._phase = ""
+        self._is_recovering = False
 
     def follow(self, target: Limit, facts: Facts, elapsed_s: float) -> Limit:
         is_rated, behind_a = target.reason.rule in ("profile", "setting"), target.value - self._last_a
-        over_s = _recovers_in_s(target, facts) if facts.aim.phase == self._phase else None
-        if over_s and behind_a > RIPPLE * target.value * is_rated:
+        # The cut itself takes a resistance's voltage away, which must not end the recovery.
+        from_mv = lfp.UPPER_PLATEAU_MV if self._is_recovering else lfp.PLATEAU_TOP_MV
+        over_s = _recovers_in_s(target, facts, from_mv) if facts.aim.phase == self._phase else None
+        self._is_recovering = bool(over_s) and behind_a > RIPPLE * target.value * is_rated
+        if over_s and self._is_recovering:
             target = Limit(
                 target.value - behind_a * exp(-elapsed_s / over_s), _SLOWLY if is_rated else target.reason
             )
@@ -36,10 +42,24 @@ class Recovery:
         return target
 
 
-def _recovers_in_s(target: Limit, facts: Facts) -> float | None:
+def _recovers_in_s(target: Limit, facts: Facts, from_mv: float) -> float | None:
     stack = facts.known.stack
     if facts.aim.phase not in ON_THE_KNEE_S or stack.current_a < -0.01 * stack.capacity_ah:
         return None
-    if stack.highest_cell_mv.value > lfp.PLATEAU_TOP_MV:
+    if facts.aim.phase == "bulk" and any(map(_nears_a_step, facts.seen.online)):
+        return inf
+    if stack.highest_cell_mv.value > from_mv:
         return ON_THE_KNEE_S[facts.aim.phase]
     return BY_SHARES_S if target.reason.rule == "share" else None
+
+
+def _nears_a_step(pack: Pack) -> bool:
+    """Past the middle of a step on the pack's voltage, which its resistance alone can reach at any SOC."""
+    near = ((pack.table.rows[index], value) for index, value in pack.table.engaged.items() if value < inf)
+    return any(
+        row.watches is Watch.PACK_V
+        and row.sign > 0
+        and row.rate_c.get(CHARGE)
+        and 2 * value > row.at + row.release
+        for row, value in near
+    )
