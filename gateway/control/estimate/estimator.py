@@ -33,6 +33,7 @@ class Known(NamedTuple):
     cells: Mapping[str, Cells] = {}
     is_empty: bool = False  # the cells have stopped the discharge
     is_flat: bool = False  # one is past its stop even at rest
+    ripple: Mapping[Direction, float] = {}
     holding_v: float = inf  # what holds an inverter that exceeds its current limit
     heater_is_misused: bool = False
     #: What `share` allowed when the pack that set it went silent.
@@ -99,6 +100,7 @@ class ManagedEstimator(Estimator):
             soc_rows=self._soc_rows,
             soc_pct={pack.id: gauges[pack.id].usable_pct(pack) for pack in seen.online},
             cells=self._cells,
+            ripple={direction: shares.ripple for direction, shares in self._shares.items()},
             is_empty=self._empty.follow(any(map(_is_stopped_by_voltage, low)), elapsed_s),
             is_flat=self._follow_flat(low, elapsed_s),
             holding_v=self._holding_v(seen, known.stack, limit_a, elapsed_s) if told else inf,

@@ -27,7 +27,9 @@ class Shares:
         self._direction, self._learning = direction, learning
         self._factors: dict[str, float] = {}
         self._trends: dict[str, Trend] = {}
-        self._unlearnt, self._ripple = Held(), Peak()
+        self._unlearnt, self._ripples = Held(), Peak()
+        #: From the lowest to the highest reading of a steady current, as a part of it.
+        self.ripple = 0.0
 
     def follow(self, seen: Observed, elapsed_s: float) -> Sequence[Factors]:
         """The ways in which the current may divide: as learnt, and once that is old, by capacity too."""
@@ -48,7 +50,7 @@ class Shares:
             total = sum(self._factors.get(pack.id, 1.0) * pack.full_ah for pack in carriers)
             if self._learning.mean_over_s:
                 # No longer than the ripple calls for: near the top the shares move fast.
-                ripple = self._ripple.follow(ripple, elapsed_s, self._learning.mean_over_s)
+                ripple = self.ripple = self._ripples.follow(ripple, elapsed_s, self._learning.mean_over_s)
                 over_s = (
                     self._learning.mean_over_s * ripple / self._learning.steady_within + 3 * seen.round_s + 1
                 )

@@ -104,6 +104,8 @@ def _rooms_a(facts: Facts, direction: Direction) -> Iterator[tuple[float, Pack]]
     is_uneven = any(abs(factors.get(pack.id, 1.0) - 1) > SENSOR_ERROR / 3 for pack in carriers)
     for pack in carriers:
         limit_a, least_a = facts.own[pack.id][direction].value, spans_a[pack.id][0]
+        if least_a > limit_a:  # under heavy ripple, a few readings in a row are high by chance
+            least_a = max(limit_a, least_a * (1 - facts.known.ripple[direction] ** 2))
         part = weight(pack, factors) / carried * (1 + UNDERSHOOT * is_uneven)
         # Where all carry alike, a small excess is the inverter's sensor against theirs.
         if (over_a := least_a - limit_a * (1 + SENSOR_ERROR * (1 if is_uneven else 2))) > 0:
