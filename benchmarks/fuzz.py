@@ -17,7 +17,8 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["gateway"]):
-    from gateway import config
+    from gateway.config import loading
+    from gateway.config.schema import ConfigError
     from gateway.control.controller import Controller
     from gateway.control.remote import CAPS, OTHERS, SOC_BOUNDS_PCT, SWITCHES
     from gateway.inverter.content import dialects
@@ -34,7 +35,6 @@ with atheris.instrument_imports(include=["gateway"]):
     from gateway.packs.driver import FrameError
     from gateway.packs.passwords import concealed
     from gateway.packs.ydt1363 import Frame, parse
-    from gateway.section import ConfigError
     from gateway.state import StateFile
 
     DRIVERS = {name: driver_class(name) for name in PROTOCOLS}
@@ -100,7 +100,7 @@ def configuration():
         (FOLDER / "fuzzed.toml").write_bytes(data)
         for name in ("fuzzed.toml", "own.toml"):
             with suppress(ConfigError):
-                config.load(FOLDER / name)
+                loading.load(FOLDER / name)
 
     samples = (*ROOT.glob("config/*.toml"), *ROOT.glob("gateway/control/profiles/*.toml"))
     texts = [path.read_bytes() for path in samples]

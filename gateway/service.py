@@ -9,9 +9,10 @@ from dataclasses import replace
 from time import monotonic
 from typing import TYPE_CHECKING
 
-from gateway import __version__, assembly, systemd
+from gateway import __version__, systemd
 from gateway.bus.reader import BusReader
-from gateway.config import Config
+from gateway.config import assembly
+from gateway.config.loading import Config
 from gateway.control.controller import Controller
 from gateway.logs import log
 from gateway.model import Controls, Event, Exchange, Limits, Rejection, Snapshot

@@ -25,7 +25,7 @@ from pymodbus.client import ModbusTcpClient
 
 import gateway
 from gateway.cli import main
-from gateway.config import Settings
+from gateway.config.loading import Settings
 from gateway.control.profile import Profile, built_in_names
 from gateway.inverter.settings import MAKES
 from gateway.model import Alarm, BusHealth, InverterHealth, Limit, Limits, Notice, Reason

@@ -7,15 +7,15 @@ from typing import Any
 
 import tomlkit
 
-from gateway import toml_file
 from gateway.app.broker import SupervisedMqtt
 from gateway.app.form import read_form
 from gateway.app.packs import find_packs
 from gateway.app.surroundings import Surroundings
-from gateway.config import Config, configured
+from gateway.config import toml_file
+from gateway.config.loading import Config, configured
+from gateway.config.schema import ConfigError
 from gateway.logs import log
 from gateway.outputs.mqtt.settings import MqttSettings
-from gateway.section import ConfigError
 from gateway.setup import choices
 
 _NAMING_A_BROKER = {"host", "port", "username"}

@@ -6,10 +6,11 @@ from typing import Self
 
 from pydantic import field_validator, model_validator
 
-from gateway import adapters, toml_file
-from gateway.config import same_port
+from gateway import adapters
+from gateway.config import toml_file
+from gateway.config.loading import same_port
+from gateway.config.schema import ConfigError, Section
 from gateway.port import check_port
-from gateway.section import ConfigError, Section
 from gateway.setup import choices
 from gateway.setup.draft import is_on_can
 

@@ -7,9 +7,9 @@ from typing import Any, Literal
 from gateway.app.form import Form, offer
 from gateway.bus.scan import NothingFoundError
 from gateway.cli.scan import propose
+from gateway.config.schema import ConfigError, Section
 from gateway.logs import log
 from gateway.port import PortError
-from gateway.section import ConfigError, Section
 from gateway.setup import choices
 from gateway.setup.saving import Permissions, replaced
 

@@ -12,10 +12,10 @@ from gateway.app.can_keeper import keep_can_up
 from gateway.app.configuration import configuration
 from gateway.app.surroundings import Surroundings
 from gateway.app.waiting_page import WaitingPage
-from gateway.config import Config
+from gateway.config.loading import Config
+from gateway.config.schema import ConfigError
 from gateway.logs import log
 from gateway.port import PortInUseError
-from gateway.section import ConfigError
 from gateway.service import Service
 
 RETRY_S = (1.0, 2.0, 5.0, 10.0)  # the last is kept up

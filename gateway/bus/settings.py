@@ -5,10 +5,10 @@ from typing import Annotated, get_args
 
 from pydantic import Field, field_validator
 
+from gateway.config.schema import Section, one_of
 from gateway.packs import PROTOCOLS
 from gateway.packs.driver import CurrentSign, Mode
 from gateway.port import RtsLevel, check_port
-from gateway.section import Section, one_of
 
 
 class BusSettings(Section):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 if TYPE_CHECKING:
-    from gateway.config import Config
+    from gateway.config.loading import Config
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -31,8 +31,8 @@ def config_option(command: F) -> F:
 
 
 def load_config(path: Path) -> "Config":
-    from gateway.config import load
-    from gateway.section import ConfigError
+    from gateway.config.loading import load
+    from gateway.config.schema import ConfigError
 
     try:
         return load(path)

@@ -10,7 +10,7 @@ from typing import get_args
 
 from pydantic import BaseModel
 
-from gateway.config import Settings
+from gateway.config.loading import Settings
 
 HIDDEN = "(hidden)"
 MAX_ITEMS, MAX_TEXT_LENGTH = 256, 200

@@ -10,10 +10,10 @@ from pathlib import Path
 import click
 
 from gateway.cli._common import F, SetupError
-from gateway.config import load
+from gateway.config.loading import load
+from gateway.config.schema import ConfigError
 from gateway.control.profile import Profile
 from gateway.model import Reading
-from gateway.section import ConfigError
 from gateway.sim.can_port import CanPort
 from gateway.sim.live import LiveStack
 from gateway.sim.port import Port

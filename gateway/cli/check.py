@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from gateway.cli._common import SetupError, config_option, load_config, unusable
-from gateway.config import Config
+from gateway.config.loading import Config
 from gateway.control.observe.table import signed
 from gateway.model import Direction
 from gateway.setup import access

@@ -12,11 +12,11 @@ from gateway import logs
 from gateway.cli._common import SetupError
 from gateway.cli._simulated import SimulatedStack, stack_options, table
 from gateway.cli._view import headline, view
-from gateway.config import load
+from gateway.config.loading import load
+from gateway.config.schema import ConfigError
 from gateway.model import Event, Snapshot
 from gateway.outputs.documents import pack_document, stack_document
 from gateway.outputs.output import Output
-from gateway.section import ConfigError
 from gateway.service import Service
 from gateway.sim import broker
 from gateway.sim.can_port import CanPort

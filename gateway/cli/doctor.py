@@ -15,7 +15,7 @@ from gateway.bus.reader import BusReader
 from gateway.bus.settings import BusSettings
 from gateway.cli._common import config_option, load_config
 from gateway.cli._text import printable
-from gateway.config import Config
+from gateway.config.loading import Config
 from gateway.control.controller import Controller
 from gateway.model import Exchange
 from gateway.outputs.listen_address import ListenSettings

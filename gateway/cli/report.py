@@ -11,7 +11,7 @@ from pathlib import Path
 
 import click
 
-from gateway import __version__, logs, toml_file
+from gateway import __version__, logs
 from gateway.adapters import same_device
 from gateway.bus.clock import monotonic
 from gateway.bus.line import open_line
@@ -23,7 +23,9 @@ from gateway.cli._common import SetupError, config_option
 from gateway.cli._redaction import Redaction
 from gateway.cli.doctor import Finding, findings, show, try_bus
 from gateway.cli.scan import rts_option
-from gateway.config import Config, load
+from gateway.config import toml_file
+from gateway.config.loading import Config, load
+from gateway.config.schema import ConfigError
 from gateway.outputs.blackbox.recording import bus_document
 from gateway.outputs.blackbox.report_file import (
     MAX_TRAFFIC_BYTES,
@@ -34,7 +36,6 @@ from gateway.outputs.blackbox.report_file import (
 from gateway.outputs.documents import Document
 from gateway.packs.ydt1363 import AsciiSplitter
 from gateway.port import PortError, PortInUseError, RtsLevel, check_port
-from gateway.section import ConfigError
 
 LIBRARIES = ("pyserial", "pymodbus", "python-can", "paho-mqtt", "pydantic")
 MAX_FINDINGS, MAX_FINDING_LENGTH = 200, 1000

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from gateway.section import Section
+from gateway.config.schema import Section
 
 Percent = Annotated[float, Field(ge=0, le=100)]
 

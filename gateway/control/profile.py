@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
-from gateway.section import Section, one_of
+from gateway.config.schema import Section, one_of
 
 BUILT_IN = Path(__file__).with_name("profiles")
 Rate = Annotated[float, Field(ge=0, le=3)]  # in C: multiples of the pack's capacity

@@ -8,9 +8,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat, field_validator
 
+from gateway.config.schema import Section, one_of
 from gateway.control.profile import Profile, Row, Watch
 from gateway.model import Direction, Limit, Reason
-from gateway.section import Section, one_of
 
 
 class StackSettings(Section):

@@ -6,11 +6,11 @@ from typing import Annotated, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
 
+from gateway.config.schema import Section, one_of
 from gateway.control.settings import Policy
 from gateway.inverter.content import dialects
 from gateway.inverter.content.makes import MAKES, Escalation, Make
 from gateway.port import RtsLevel, check_port
-from gateway.section import Section, one_of
 
 BITRATE = 500_000
 _CAN_KEYS = {"interface", "channel", "options"}

@@ -4,7 +4,7 @@ from urllib.parse import urlsplit
 
 from pydantic import field_validator
 
-from gateway.section import Section
+from gateway.config.schema import Section
 
 
 class ListenSettings(Section):

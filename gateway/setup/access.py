@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from gateway.config import Config, profile_file
+from gateway.config.loading import Config, profile_file
 from gateway.setup import installation
 
 _MQTT_FILES = ("password_file", "ca_file", "cert_file", "key_file")

@@ -8,14 +8,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from gateway import adapters, toml_file
-from gateway.config import find_profile, profile_file, same_port
+from gateway import adapters
+from gateway.config import toml_file
+from gateway.config.loading import find_profile, profile_file, same_port
+from gateway.config.schema import Section
 from gateway.control.profile import built_in, built_in_names
 from gateway.control.settings import StackSettings
 from gateway.inverter.settings import InverterSettings
 from gateway.outputs.mqtt.settings import MqttSettings
 from gateway.port import BRIDGE
-from gateway.section import Section
 
 S = TypeVar("S", bound=Section)
 NONE = "none"

@@ -7,11 +7,12 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from gateway import adapters, toml_file
-from gateway.config import Config, configured
+from gateway import adapters
+from gateway.config import toml_file
+from gateway.config.loading import Config, configured
+from gateway.config.schema import ConfigError
 from gateway.inverter.content.makes import MAKES
 from gateway.inverter.settings import InverterSettings
-from gateway.section import ConfigError
 from gateway.setup import access, installation, toml_edit
 from gateway.setup.saving import Permissions, permissions_of, replaced
 

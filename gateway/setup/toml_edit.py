@@ -10,7 +10,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import Table
 
-from gateway.section import ConfigError
+from gateway.config.schema import ConfigError
 
 #: The way down to a table or a key, such as ("bus", 0) or ("mqtt", "username").
 Place = tuple[str | int, ...]

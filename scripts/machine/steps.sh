@@ -238,7 +238,7 @@ bad_upgrades() {
     step "An upgrade that cannot get its packages, and one that refuses the configuration, change nothing"
     pid=$(unit MainPID)
     PIP_FIND_LINKS=/tmp upgrade_fails 'pip failed'
-    faulty_upgrade_fails config.py 'def load(path): raise ConfigError("a key that this release does not know")' 'cannot use'
+    faulty_upgrade_fails config/loading.py 'def load(path): raise ConfigError("a key that this release does not know")' 'cannot use'
     unit_has MainPID "$pid"
     runs_as_before
 

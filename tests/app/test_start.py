@@ -12,8 +12,8 @@ from gateway.app.surroundings import Surroundings
 from gateway.app.waiting_page import WaitingPage
 from gateway.bus.scan import NothingFoundError
 from gateway.cli.scan import Proposal
+from gateway.config.schema import ConfigError
 from gateway.inverter.settings import InverterSettings
-from gateway.section import ConfigError
 from gateway.sim.broker import LOOPBACK, free_port
 from tests.setup.machine import Machine
 from tests.support.rig import toml

@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from gateway.cli import main
-from gateway.config import load
+from gateway.config.loading import load
 from gateway.packs import PROTOCOLS
 from gateway.packs.ydt1363 import Frame
 from gateway.sim.healthy import healthy

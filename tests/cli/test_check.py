@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway.cli import main
-from gateway.config import load
-from gateway.section import ConfigError
+from gateway.config.loading import load
+from gateway.config.schema import ConfigError
 
 GOOD = """# Küche, 25 °C
 [stack]

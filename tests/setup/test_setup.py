@@ -14,7 +14,7 @@ from gateway.cli import main
 from gateway.cli import setup as command
 from gateway.cli.scan import Proposal
 from gateway.cli.setup import interview
-from gateway.config import load
+from gateway.config.loading import load
 from gateway.model import Reading
 from gateway.setup import installation
 from tests.setup.installed import Systemd, config_in, move_into

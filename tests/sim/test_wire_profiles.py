@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from gateway.config import load
+from gateway.config.loading import load
 from gateway.control.profile import Watch, built_in, built_in_names
 from tests.support.bench import Bench
 

@@ -16,9 +16,9 @@ from gateway.cli.scan import rts_option
 from gateway.cli.setup.asking import Dialogue, columns, explain, heading, say
 from gateway.cli.setup.interrupts import ignore_interrupts, interruptible
 from gateway.cli.setup.interview import NO_LIMITS_MEANWHILE, Interview, Options, capacity_of
-from gateway.config import Config
+from gateway.config.loading import Config
+from gateway.config.schema import ConfigError
 from gateway.model import Direction, Reading
-from gateway.section import ConfigError
 from gateway.setup import access, installation
 from gateway.setup.draft import Draft
 

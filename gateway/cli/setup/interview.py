@@ -11,7 +11,7 @@ from gateway.bus.scan import NothingFoundError
 from gateway.cli._common import SetupError
 from gateway.cli.scan import Proposal, propose
 from gateway.cli.setup.asking import Dialogue, columns, explain, heading, parsed, say
-from gateway.config import same_port
+from gateway.config.loading import same_port
 from gateway.inverter.content.makes import MAKES
 from gateway.model import Reading
 from gateway.outputs.mqtt.settings import PASSWORD_VARIABLE

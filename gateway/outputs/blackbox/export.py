@@ -8,13 +8,13 @@ from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
+from gateway.config.schema import one_of
 from gateway.control.memory import StoredControls
 from gateway.control.profile import Profile
 from gateway.control.settings import ChargingSettings, FailsafeSettings, StackSettings
 from gateway.outputs.blackbox.recording import EXPORT_FORMAT, EXPORT_VERSION, MAX_JSON_BYTES
 from gateway.packs import PROTOCOLS, driver_class
 from gateway.packs.driver import CurrentSign, Driver, Mode, Wiring
-from gateway.section import one_of
 
 _MAKE_ONE = "`packgate events --export` makes one"
 GZIP_MAGIC = b"\x1f\x8b"

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from gateway.section import Section
+from gateway.config.schema import Section
 
 
 class BlackboxSettings(Section):

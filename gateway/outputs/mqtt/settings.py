@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, SecretStr, ValidationInfo, field_validator, model_validator
 
-from gateway.section import Section
+from gateway.config.schema import Section
 
 if TYPE_CHECKING:
     from ssl import SSLContext

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from gateway.config import Config
+from gateway.config.loading import Config
 from gateway.outputs.history.boots import boot_id
 from gateway.outputs.history.output import HistoryOutput
 from gateway.outputs.history.plots import Plots

@@ -9,9 +9,10 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import Field, ValidationError, field_validator
 
-from gateway import toml_file
 from gateway.adapters import same_device
 from gateway.bus.settings import BusSettings
+from gateway.config import toml_file
+from gateway.config.schema import ConfigError, Section, one_of
 from gateway.control.profile import Profile, extended
 from gateway.control.settings import ChargingSettings, FailsafeSettings, Policy, StackSettings
 from gateway.inverter.settings import InverterSettings
@@ -22,7 +23,6 @@ from gateway.outputs.web.settings import WebSettings
 from gateway.packs import PROTOCOLS, driver_class
 from gateway.packs.driver import Driver, Wiring
 from gateway.port import BRIDGE
-from gateway.section import ConfigError, Section, one_of
 
 S = TypeVar("S", bound=Section)
 

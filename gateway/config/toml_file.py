@@ -11,7 +11,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from gateway.section import ConfigError
+from gateway.config.schema import ConfigError
 
 M = TypeVar("M", bound=BaseModel)
 MAX_BYTES = 1_000_000
