@@ -116,7 +116,10 @@ class ServerOutput(Output):
             packs=tuple(pack._replace(online=False) for pack in snapshot.packs),
             packs_online=0,
             packs_missing=snapshot.packs_missing + snapshot.packs_online,
+            time_to_empty_s=None,
+            time_to_full_s=None,
             notices=(STALLED, *snapshot.notices),
+            inverter=snapshot.inverter and snapshot.inverter._replace(link_up=False, heard=False),
         )
 
     def on_demand(self, build: Callable[[Snapshot], T]) -> Callable[[], T]:

@@ -155,6 +155,21 @@ def test_the_birth_message_is_heard_whatever_the_prefix(link, birth):
     link.run_until(lambda: link.count(config) > before)
 
 
+def test_a_new_connection_is_not_told_a_snapshot_from_before_it(link, monkeypatch):
+    """If the control loop hangs, its last snapshot says `fresh` for ever."""
+    monkeypatch.setattr(output_module, "RETAINED_WITHIN_S", 0)
+    peer = link.admit()
+    link.run_until(lambda: link.count("packgate/status"))
+    peer.shutdown(socket.SHUT_RDWR)
+    wait_for(lambda: not link.output.takes_commands)
+    link.published = []
+    link.admit()
+    wait_for(lambda: link.output.takes_commands)
+    link.output.stop()
+    wait_for(lambda: any(body.endswith(b"offline") for body in list(link.published)))
+    assert len(link.published) == 1
+
+
 def test_being_thrown_out_again_and_again_points_to_a_second_gateway(link):
     for _ in range(3):
         link.answer(CONNACK + b"\x00").shutdown(socket.SHUT_WR)

@@ -5,7 +5,7 @@ from time import monotonic
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from gateway.model import Alarm, BusHealth, Event, Notice
+from gateway.model import Alarm, BusHealth, Event, InverterHealth, Notice
 from gateway.outputs import serving
 from gateway.outputs.documents import pack_document
 from gateway.outputs.web.recent_events import MAX_EVENTS, RecentEvents
@@ -66,6 +66,15 @@ def test_snapshots_that_stop_coming_are_not_served_as_fresh(web, monkeypatch):
     assert (state["stack"]["voltage_v"], state["stack"]["charge_current_limit_a"]) == (None, None)
     assert state["stack"]["notices"][0]["code"] == "gateway_stalled"
     assert not any(pack["online"] for pack in state["packs"].values())
+
+
+def test_a_stalled_gateway_claims_no_link_to_the_inverter_and_no_time_left(web, monkeypatch):
+    inverter = InverterHealth("pylontech", link_up=True, heard=True)
+    web.publish(inverter=inverter, time_to_empty_s=600.0, time_to_full_s=600.0)
+    monkeypatch.setattr(serving, "STALLED_AFTER_S", 0)
+    stack, found = document(web, "/api/state")["stack"], samples(web)
+    assert (stack["time_to_empty_s"], stack["time_to_full_s"]) == (None, None)
+    assert (found["inverter_link_up",], found["inverter_heard",]) == (0, 0)
 
 
 def test_every_route_answers_before_the_first_snapshot(web):

@@ -88,7 +88,7 @@ class MqttOutput(Output):
                 client.disconnect()
 
     def _serve(self, connection: Connection, publisher: Publisher) -> None:
-        sent: Snapshot | None = None
+        sent = self._snapshot  # of any age, if the control loop hangs; so wait for the next
         subscribed_s = -inf
         while not self._stopping.is_set():
             if monotonic() - subscribed_s >= RETRY_S[-1]:  # an access list can be mended at any time
