@@ -1,7 +1,6 @@
 import asyncio
 import errno
 import os
-import socket
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -51,7 +50,7 @@ def findings(config: Config, path: Path, of_buses: Iterable[Finding] | None = No
     """`of_buses` stands in for trying the buses, where that has been done."""
     settings = config.settings
     yield True, f"{path} is valid"
-    if settings.mqtt and b"\npassword " in b"\n" + path.read_bytes() and path.stat().st_mode & 0o004:
+    if settings.mqtt and settings.mqtt.password and path.stat().st_mode & 0o004:
         yield False, f"{path} holds a password and anybody may read it; run `chmod o-r {path}`"
     yield _state_dir(settings.state_dir)
     yield from _buses(config) if of_buses is None else of_buses
@@ -124,9 +123,8 @@ async def try_bus(
 
 
 def _server(name: str, settings: ListenSettings) -> Finding:
-    family = socket.AF_INET6 if ":" in settings.address[0] else socket.AF_INET
     try:
-        socket.create_server(settings.address, family=family).close()
+        settings.listening_socket().close()
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
             return False, f"[{name}] {settings.listen} is in use; stop the gateway, or choose another port"

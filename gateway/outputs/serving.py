@@ -1,7 +1,6 @@
 """What the web and Modbus servers share: a thread, a port that is retried, and bounds on their clients."""
 
 import asyncio
-import os
 import socket
 import threading
 from collections.abc import Callable, Sequence
@@ -170,7 +169,7 @@ class ServerOutput(Output):
         new_protocol, pacer = self.protocol_factory(), _Pacer()
         while True:
             try:
-                with _listener(*self._settings.address) as listener:
+                with _listener(self._settings) as listener:
                     self.notices = ()
                     while True:
                         connection, _ = await self._loop.sock_accept(listener)
@@ -181,10 +180,8 @@ class ServerOutput(Output):
                         client = partial(_Client, new_protocol(), self._clients, pacer)
                         with suppress(ConnectionError):
                             await self._loop.connect_accepted_socket(client, connection)
-            except (OSError, UnicodeError) as error:
-                number = getattr(error, "errno", None) or 0
-                cause = os.strerror(number).lower() if number > 0 else "unknown host"
-                text = f"cannot listen on {self._settings.listen} ({cause}); "
+            except OSError as error:
+                text = f"cannot listen on {self._settings.listen} ({error.strerror}); "
                 text += f"free the port or change `listen` under [{self.section}]"
                 self.notices = (Notice(f"{self.section}_port", text),)
                 await asyncio.sleep(RETRY_S)
@@ -197,10 +194,8 @@ class ServerOutput(Output):
                     client.drop()
 
 
-def _listener(host: str, port: int) -> socket.socket:
-    # IPv4 first: "localhost" is meant to include 127.0.0.1.
-    family, *_, address = min(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM), key=lambda a: a[0])
-    listener = socket.create_server(address, family=family, dualstack_ipv6=host == "::")
+def _listener(settings: ListenSettings) -> socket.socket:
+    listener = settings.listening_socket()
     # Its connections inherit both options.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, KERNEL_SEND_BYTES)
