@@ -78,6 +78,7 @@ def report(
     with _writing(output):  # better known now than in half a minute
         tempfile.TemporaryFile(dir=output.parent).close()
     redaction = Redaction()
+    redaction.hide(config_path.parent)
     written, config, found = _configuration(config_path)
     configuration = None if written is None else redaction.configuration(written)
     try:

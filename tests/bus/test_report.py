@@ -64,6 +64,11 @@ def test_a_broken_configuration_is_shown_without_its_secrets(monkeypatch, make, 
     assert any("pasword" in finding["text"] and not finding["ok"] for finding in saved["findings"])
 
 
+def test_the_folder_of_the_configuration_is_hidden_since_it_may_name_its_owner(monkeypatch, make, tmp_path):
+    _, path = make(VirtualPort.wired(monkeypatch, "seplos-v2", [0]), "--port", "/dev/virtual")
+    assert "packgate.toml" in path.read_text() and tmp_path.name not in path.read_text()
+
+
 def test_the_file_is_bounded_and_says_so(monkeypatch, packgate, make):
     monkeypatch.setattr(report, "MAX_TRAFFIC_BYTES", 2000)
     port = VirtualPort.wired(monkeypatch, "seplos-v2", [0])
