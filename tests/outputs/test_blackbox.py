@@ -132,6 +132,19 @@ def test_a_disk_that_hangs_holds_up_nothing_and_raises_a_notice(tmp_path, monkey
     assert stored[-2].text == "number 11999"
 
 
+def test_a_disk_that_hangs_is_reported_also_after_it_has_damaged_the_file(tmp_path, monkeypatch):
+    (tmp_path / store.FILE_NAME).write_bytes(b"noise" * 1000)
+    box, released = BlackboxOutput(BlackboxSettings(), tmp_path, {}), threading.Event()
+    box.start()
+    wait_for(lambda: box.publish(Snapshot(0), []) or box.notices)
+    monkeypatch.setattr(store.Store, "write", lambda *_: released.wait())
+    for second in range(100):
+        box.publish(Snapshot(second), [Event("alarm", "warning", f"number {second}")])
+    released.set()
+    box.stop(timeout_s=60)
+    assert [notice.code for notice in box.notices] == ["blackbox_damaged", "blackbox_unsaved"]
+
+
 def test_the_ring_is_bounded_however_fast_and_varied_the_replies():
     memory = ring.Ring(spare_s=0)
     for number in range(3 * ring.MAX_READINGS):

@@ -83,9 +83,9 @@ class BlackboxOutput(Output):
         if now_s >= self._due_s and self._writer.has_room and self._writes.take(now_s):
             self._writer.put(self._batch())
         self.notices = self._writer.notices
-        if now_s - self._due_s > STUCK_AFTER_S and not self.notices:
+        if now_s - self._due_s > STUCK_AFTER_S:
             text = f"writing {self._store.path} does not finish; check the disk"
-            self.notices = (Notice("blackbox_unsaved", text),)
+            self.notices += (Notice("blackbox_unsaved", text),)
 
     def stop(self, timeout_s: float = STOP_WITHIN_S) -> None:
         self._note(Event("stopped", "info", "packgate stopped"))
