@@ -121,8 +121,12 @@ def test_old_data_is_unmistakable_and_text_stays_text(page, monkeypatch):
             page.shows(selector, "<img src=x onerror=")
         page.shows("#links", "closed")
 
-        bench.controller.ready = True
         bench.set(0, model=HOSTILE, serial=HOSTILE)
+        web.publish()  # in the middle of the first round
+        wait_for(lambda: page.texts("#notices") == [])
+        assert page.texts("#status") == ["Waiting"]
+
+        bench.controller.ready = True
         web.publish()
         page.shows("#status", "Live")
         page.click("#packs tbody button")

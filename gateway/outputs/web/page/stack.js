@@ -239,7 +239,7 @@ export function showStatus(state, lostForS) {
       "No connection",
       [html("b", {}, "The gateway is not answering."), since],
     ];
-  } else if (!state.stack.fresh && (state.gateway.stale_for_s || Object.keys(state.packs).length)) {
+  } else if (!state.stack.fresh && (state.gateway.stale_for_s || state.stack.packs_missing)) {
     const text = `No fresh readings for ${duration(state.gateway.stale_for_s)}.`;
     [status, label, banner] = [
       "stale",
