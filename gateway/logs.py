@@ -125,8 +125,9 @@ def _to_stderr(line: str) -> None:
 def _one_line(_: object, __: str, event: EventDict) -> EventDict:
     """Text from outside must not forge a line, or drive the terminal."""
     for key, value in event.items():
-        if isinstance(value, str) and key != "exception" and not value.isprintable():
-            event[key] = repr(value)[1:-1]
+        if isinstance(value, str):
+            lines = value.split("\n") if key == "exception" else [value]
+            event[key] = "\n".join(line if line.isprintable() else repr(line)[1:-1] for line in lines)
     return event
 
 

@@ -42,6 +42,18 @@ def test_a_traceback_shows_no_local_values(written):
     assert "ValueError" in json.loads(line)["exception"] and "hunter2" not in line
 
 
+@pytest.mark.parametrize("style", ["plain", "console"])
+def test_a_traceback_keeps_its_lines_but_cannot_drive_the_terminal(written, style):
+    def fail():
+        try:
+            raise ValueError("model \x1b[2J")
+        except ValueError:
+            logs.log.exception("failed")
+
+    (text,) = written(style, fail)
+    assert text.splitlines()[-1].endswith("ValueError: model \\x1b[2J") and len(text.splitlines()) > 3
+
+
 def test_repeats_are_counted_and_reported_ever_more_seldom():
     now_s, passed, reports = 0, 0, []
     repeats = logs.Repeats(lambda: now_s)
