@@ -7,6 +7,7 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
+from gateway.cli._text import printable
 from gateway.outputs.documents import Document
 
 _PACK_COLUMNS = (
@@ -33,7 +34,7 @@ _SMALLEST_SCALE_MV = 40
 
 def _text(text: str, style: str = "") -> Text:
     """Words from a pack or the settings must not reach the terminal as markup or as control codes."""
-    return Text("".join(character if character.isprintable() else "?" for character in text), style)
+    return Text(printable(text), style)
 
 
 def _number(value: float | None, style: str) -> str:
