@@ -26,4 +26,4 @@ class Output:
         """Each reply, or stretch of traffic, that could not be used."""
 
     def stop(self) -> None:
-        """Called once, off the loop. May take up to half a second."""
+        """Called once, off the loop. May take up to a second."""
