@@ -7,9 +7,9 @@ from typing import Any
 
 import tomlkit
 
-from gateway.app.broker import SupervisedMqtt
 from gateway.app.form import read_form
-from gateway.app.packs import find_packs
+from gateway.app.remembered_scan import find_packs
+from gateway.app.supervised_mqtt import SupervisedMqtt
 from gateway.app.surroundings import Surroundings
 from gateway.config import toml_file
 from gateway.config.loading import Config, configured

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from gateway import adapters
-from gateway.app import packs
+from gateway.app import remembered_scan
 from gateway.app.can_keeper import CAN_UP, CanKeeper
 from gateway.app.configuration import configuration
 from gateway.app.surroundings import Surroundings
@@ -57,7 +57,7 @@ def machine(tmp_path, monkeypatch):
 @pytest.fixture
 def app(rig, machine, monkeypatch):
     app = App(rig)
-    monkeypatch.setattr(packs, "propose", app.scan)
+    monkeypatch.setattr(remembered_scan, "propose", app.scan)
     for name, value in app.environment.items():
         monkeypatch.setenv(name, value)
     return app

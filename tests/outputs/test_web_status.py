@@ -12,7 +12,7 @@ from gateway.cli import main
 from gateway.cli._view import view
 from gateway.model import Alarm, BusHealth, InverterHealth, Notice
 from gateway.outputs import serving
-from gateway.outputs.web.state import state_document
+from gateway.outputs.web.state_document import state_document
 from gateway.sim.broker import LOOPBACK
 from tests.outputs.serving import HOSTILE, Served
 from tests.support.bench import Bench, cells

@@ -20,7 +20,7 @@ from gateway.outputs.web import metrics
 from gateway.outputs.web.http_connection import HttpConnection, Reply, Route
 from gateway.outputs.web.recent_events import RecentEvents
 from gateway.outputs.web.settings import WebSettings
-from gateway.outputs.web.state import state_document
+from gateway.outputs.web.state_document import state_document
 
 if TYPE_CHECKING:
     from gateway.outputs.web.recordings import Recordings
