@@ -3,11 +3,11 @@
 # end-to-end tests on it: a stand-in Supervisor on loopback, Mosquitto, simulated packs, real Home Assistant.
 #
 # Usage: sudo scripts/prove_app.sh [CACHE_FOLDER]
-# Needs: apt-get install buildah mmdebstrap make procps
 set -euo pipefail
 
 # shellcheck source-path=SCRIPTDIR source=machine/build_image.sh
 source "$(dirname "$(realpath "$0")")/machine/build_image.sh"
+"$source/scripts/apt_install.sh" make pgrep:procps
 
 version=$(sed -n 's/^version: "\([^"]*\)".*/\1/p' "$source/config.yaml")
 build --build-arg "BUILD_ARCH=$(uname -m | sed s/x86_64/amd64/)" --build-arg "BUILD_VERSION=$version"

@@ -3,7 +3,6 @@
 # simulated packs.
 #
 # Usage: sudo scripts/prove_image.sh [CACHE_FOLDER]
-# Needs: apt-get install buildah mmdebstrap
 set -euo pipefail
 
 # shellcheck source-path=SCRIPTDIR source=machine/build_image.sh

@@ -3,25 +3,11 @@
 # its faults. machine/steps.sh is what happens inside. The machine has no network.
 #
 # Usage: sudo scripts/prove_systemd.sh [CACHE_FOLDER] [trixie|bookworm]
-# Needs: apt-get install mmdebstrap qemu-system-x86 e2fsprogs python3-pip
 set -euo pipefail
 
-source=$(dirname "$(dirname "$(realpath "$0")")")
-suite=${2:-trixie}
-cache=$(realpath -m "${1:-/var/cache/packgate-proof}/$suite")
-case $suite in
-trixie) python=3.13 ;;
-bookworm) python=3.11 ;;
-*) echo "The second argument is trixie or bookworm." >&2; exit 2 ;;
-esac
-((EUID == 0)) || { echo "Run this with sudo." >&2; exit 2; }
-for tool in mmdebstrap qemu-system-x86_64 mke2fs git; do
-    command -v "$tool" >/dev/null || { echo "$tool is missing: see the top of $0." >&2; exit 2; }
-done
-
-mkdir -p "$cache"
-work=$(mktemp -d "$cache/run-XXXX")
-trap 'rm -rf --one-file-system "$work"' EXIT
+# shellcheck source-path=SCRIPTDIR source=machine/proof.sh
+source "$(dirname "$(realpath "$0")")/machine/proof.sh"
+"$source/scripts/apt_install.sh" mmdebstrap qemu-system-x86_64:qemu-system-x86 mke2fs:e2fsprogs git pip3:python3-pip
 
 if [[ ! -e $cache/root.img ]]; then
     packages=linux-image-amd64,systemd-sysv,dbus,udev,kmod,iproute2,procps,python3-pip
