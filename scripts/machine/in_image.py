@@ -8,7 +8,7 @@ import sys
 import time
 from pathlib import Path
 
-from gateway.sim.can_port import CanPort
+from gateway.sim.can_port import CanPort, Told
 from gateway.sim.healthy import healthy
 from gateway.sim.port import PackPort
 from gateway.sim.wire.seplos_v2 import SeplosV2Bus
@@ -32,6 +32,16 @@ def expect(check: list[str], status: int, words: str) -> None:
     sys.exit(f"FAILED: the health check never said {words!r}, but {result.stdout!r}")
 
 
+def expect_limits(can: CanPort) -> None:
+    """Those of two healthy packs. After a freeze they may have to rise again."""
+    give_up_s = time.monotonic() + 120
+    while can.told != Told(55.2, 100, 100, 48):
+        if time.monotonic() > give_up_s:
+            sys.exit(f"FAILED: the inverter is told {can.told}")
+        time.sleep(1)
+    print(f"As user {os.getuid()}, it tells the inverter {can.told}", flush=True)
+
+
 def main(inspected: Path) -> None:
     image = json.loads(inspected.read_text())["Docker"]["config"]
     check = image["Healthcheck"]["Test"][1:]
@@ -47,8 +57,7 @@ def main(inspected: Path) -> None:
             expect(check, 1, "frozen")
             daemon.send_signal(signal.SIGCONT)
             expect(check, 0, "healthy")
-            assert can.told is not None
-            print(f"As user {os.getuid()}, it tells the inverter {can.told}", flush=True)
+            expect_limits(can)
             daemon.terminate()
             assert daemon.wait(30) == 0
         finally:
