@@ -55,6 +55,8 @@ net)
 esac
 
 mkdir -p /etc/udev/rules.d
+# An interface has one name, and of two rules udev follows the one that comes later in the alphabet.
+[ -c "$given" ] || grep -lsF -- "${rule% NAME=*} NAME=" /etc/udev/rules.d/81-packgate-*.rules | xargs -r rm
 # After 80-net-setup-link.rules, which finds an interface's ID_PATH.
 echo "ACTION!=\"remove\", $rule" >"/etc/udev/rules.d/81-packgate-$name.rules"
 udevadm control --reload

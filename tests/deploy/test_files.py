@@ -1,4 +1,4 @@
-"""Quick checks of what is deployed. scripts/prove_systemd.sh and prove_image.sh run the real thing."""
+"""Quick checks of what is deployed. scripts/prove_*.sh run the real thing."""
 
 import os
 import re
@@ -87,6 +87,22 @@ def test_a_bad_name_or_adapter_is_refused(tmp_path, name, words):
     result = run(SYSTEMD / "name-adapter.sh", tmp_path / "absent", name)
     assert result.returncode == 2
     assert words in result.stderr
+
+
+def test_a_can_interface_that_is_named_again_loses_its_old_name(tmp_path):
+    """On a copy of the script that has /sys and /etc in a folder, and stand-ins for its commands."""
+    stand_ins = """id() { echo 0; }; ip() { :; }; systemctl() { :; }
+        udevadm() { case $* in *ID_PATH*) echo usb-0:1;; *SUBSYSTEM*) echo net;; esac; }\n"""
+    script = re.sub("/(sys|etc)/", rf"{tmp_path}/\1/", (SYSTEMD / "name-adapter.sh").read_text())
+    for given, channel, name in (("can0", 0, "inverter"), ("can1", 1, "spare"), ("inverter", 0, "deye")):
+        interface = tmp_path / "sys/class/net" / given
+        interface.mkdir(parents=True)
+        (interface / "type").write_text("280")
+        (interface / "dev_id").write_text(hex(channel))
+        result = run("sh", "-c", stand_ins + script, "name-adapter", given, name)
+        assert (result.returncode, result.stderr) == (0, "")
+    rules = "".join(path.read_text() for path in (tmp_path / "etc/udev/rules.d").iterdir())
+    assert sorted(re.findall(r'"(0x.)", NAME="(\w+)"', rules)) == [("0x0", "deye"), ("0x1", "spare")]
 
 
 def owners_read():
