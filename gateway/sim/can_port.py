@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from gateway.sim.port import Pty
 
+MAX_LINE_BYTES = 32  # more than any frame
 _FRAME = re.compile(rb"t([0-9A-F]{3})([0-8])((?:[0-9A-F]{2})*)")
 
 
@@ -42,7 +43,8 @@ class CanPort(Pty):
         self.write(b"t%03X%d%s\r" % (can_id, len(data), data.hex().upper().encode()))
 
     def _received(self, data: bytes) -> None:
-        *lines, self._pending = (self._pending + data).split(b"\r")
+        *lines, rest = (self._pending + data).split(b"\r")
+        self._pending = rest[:MAX_LINE_BYTES]
         for line in lines:
             if (found := _FRAME.fullmatch(line)) and len(found[3]) == 2 * int(found[2]):
                 frame = HeardFrame(time.monotonic(), int(found[1], 16), bytes.fromhex(found[3].decode()))

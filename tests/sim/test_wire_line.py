@@ -3,6 +3,7 @@
 import pytest
 
 from gateway.packs.ydt1363 import AsciiSplitter, Frame, parse
+from gateway.sim.can_port import MAX_LINE_BYTES, CanPort
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.line import NO_FAULTS, Faults, Line, misread
 from gateway.sim.wire.wirings import WIRINGS
@@ -110,6 +111,16 @@ def test_a_master_is_deaf_and_whoever_talks_over_it_spoils_both_frames():
     assert wire.line.collisions == 0
     heard = wire.ask(telemetry(2), 0.1)
     assert wire.line.collisions and max(heard) > 0x7F and b"~20024600" not in heard
+
+
+def test_the_inverters_end_keeps_little_of_a_line_that_never_ends():
+    with CanPort() as can:
+        for _ in range(100):
+            can._received(b"t35C2C000" * 100)
+        assert len(can._pending) <= MAX_LINE_BYTES
+        can._received(b"\rt35C24")
+        can._received(b"000\r")
+        assert [(frame.id, frame.data) for frame in can.frames] == [(0x35C, b"\x40\x00")]
 
 
 def test_faults_follow_their_shares_and_their_seed():
