@@ -1,5 +1,7 @@
 """What each simulated make answers, and that its own tables and the drivers' agree."""
 
+from itertools import product
+
 import pytest
 
 from gateway.model import Alarm, Thresholds
@@ -24,9 +26,9 @@ def answer(packs, request):
 
 
 def read_by_its_driver(name, **values):
-    """The first pack, from every reply that the driver asks for."""
-    packs, given = device(name, 1, **values)
-    [address], driver, works = given, driver_class(WIRINGS[name].protocol)(), set()
+    """One pack, from every reply that the driver asks for. At address 0, it would try a plain JBD first."""
+    packs, given = device(name, 2 if name == "jbd-addressed" else 1, **values)
+    address, driver, works = max(given), driver_class(WIRINGS[name].protocol)(), set()
     known = given[address]._make([address] + [None] * (len(given[address]) - 1))
     for _ in range(3):
         plan = driver.plan(address, frozenset(works))
@@ -40,27 +42,52 @@ def read_by_its_driver(name, **values):
 # The alarms that each protocol has no flag for: as warnings, and as protections.
 _NEVER_WARNINGS = {Alarm.SHORT_CIRCUIT, Alarm.REVERSE_POLARITY}
 _PACE = (_NEVER_WARNINGS | {Alarm.CELL_IMBALANCE}, {Alarm.LOW_SOC, Alarm.CELL_IMBALANCE})
+_AMBIENT = {Alarm.AMBIENT_OVERTEMPERATURE, Alarm.AMBIENT_UNDERTEMPERATURE}
+_NO_FAULT_WARNING = _NEVER_WARNINGS | {Alarm.HARDWARE_FAULT}
+_FEW_TRIPS = _PACE[1] | {Alarm.REVERSE_POLARITY}
+HOT = {Alarm.CHARGE_OVERTEMPERATURE, Alarm.DISCHARGE_OVERTEMPERATURE}
+COLD = {Alarm.CHARGE_UNDERTEMPERATURE, Alarm.DISCHARGE_UNDERTEMPERATURE}
 UNSAID = {
     "seplos-v2": (_NEVER_WARNINGS, {Alarm.CELL_IMBALANCE}),
     "seplos-v3": (_NEVER_WARNINGS, set()),
     "pace": _PACE,
     "pace-modbus": (_PACE[0] | {Alarm.HARDWARE_FAULT}, _PACE[1]),
     "pylontech": (set(Alarm), _NEVER_WARNINGS | _PACE[1] | {Alarm.MOSFET_OVERTEMPERATURE}),
+    "jk": (set(Alarm) - HOT - {Alarm.HARDWARE_FAULT}, _FEW_TRIPS | _AMBIENT),
+    "jbd-up": (_NEVER_WARNINGS, set()),
+    "jbd": (set(Alarm), _FEW_TRIPS | _AMBIENT | {Alarm.MOSFET_OVERTEMPERATURE}),
+    "jbd-addressed": (_NO_FAULT_WARNING, _FEW_TRIPS),
+    "eg4-ll": (
+        _NO_FAULT_WARNING | {Alarm.AMBIENT_UNDERTEMPERATURE},
+        _FEW_TRIPS | {Alarm.AMBIENT_UNDERTEMPERATURE},
+    ),
+    "eg4-lifepower": (_NO_FAULT_WARNING, _PACE[1] | {Alarm.PACK_OVERVOLTAGE, Alarm.PACK_UNDERVOLTAGE}),
+    "daly": (
+        _NO_FAULT_WARNING | _AMBIENT | {Alarm.MOSFET_OVERTEMPERATURE},
+        _AMBIENT | {Alarm.REVERSE_POLARITY},
+    ),
 }
-COLD = {Alarm.CHARGE_UNDERTEMPERATURE, Alarm.DISCHARGE_UNDERTEMPERATURE}
+ONE_FLAG_FOR_BOTH = {
+    ("pylontech", "protections"): COLD,
+    ("jk", "warnings"): HOT,
+    ("eg4-lifepower", "protections"): {Alarm.CHARGE_OVERCURRENT, Alarm.DISCHARGE_OVERCURRENT},
+}
 
 
 @pytest.mark.parametrize("name", UNSAID)
 def test_every_alarm_comes_out_of_the_driver_as_it_went_into_the_pack(name):
-    for alarm in Alarm:
-        warned = read_by_its_driver(name, warnings={alarm})
-        assert (warned.warnings, warned.protections) == ({alarm} - UNSAID[name][0], set())
-        tripped = read_by_its_driver(name, protections={alarm})
-        expected = COLD if name == "pylontech" and alarm in COLD else {alarm}  # it has one code for both
-        assert (tripped.warnings, tripped.protections) == (set(), expected - UNSAID[name][1])
+    for alarm, (level, unsaid) in product(Alarm, zip(("warnings", "protections"), UNSAID[name], strict=True)):
+        both = ONE_FLAG_FOR_BOTH.get((name, level), set())
+        expected = {
+            "warnings": set(),
+            "protections": set(),
+            level: both if alarm in both else {alarm} - unsaid,
+        }
+        reading = read_by_its_driver(name, **{level: {alarm}})
+        assert {key: getattr(reading, key) or set() for key in expected} == expected
 
 
-@pytest.mark.parametrize("name", UNSAID)
+@pytest.mark.parametrize("name", ["seplos-v2", "seplos-v3", "pace", "pace-modbus", "pylontech", "jbd-up"])
 def test_so_do_the_thresholds_the_switches_and_the_sign_of_the_current(name):
     values = {
         "thresholds": Thresholds(3640, 2650, 57.1, 43.7, 81, 92, 53, -3, 58, -17),
