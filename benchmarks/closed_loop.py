@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from statistics import median
 
 from gateway.sim.plant.draw import Drawn, draw
 from gateway.sim.plant.figures import ESSENTIAL, Score
@@ -93,6 +94,20 @@ def _summary(results: dict[str, list[Result]]) -> Iterator[str]:
         yield f"| scenarios that meet {heading} | {' | '.join(met)} |"
 
 
+def _against_table(results: dict[str, list[Result]]) -> Iterator[str]:
+    """By the clock alone, so that this owes nothing to the yardstick for "slower"."""
+    pairs = zip(results.get("managed", ()), results.get("table", ()), strict=False)
+    times_s = [(m.filled_after_s, t.filled_after_s) for (drawn, m), (_, t) in pairs if not _is_deaf(drawn)]
+    if later_pct := [
+        100 * (managed_s / table_s - 1) for managed_s, table_s in times_s if managed_s and table_s
+    ]:
+        yield (
+            f"Time to 95 %, managed against table mode, on {len(later_pct)} first days (deaf left out): "
+            f"median {median(later_pct):+.1f} %, from {min(later_pct):+.1f} to {max(later_pct):+.1f} %; "
+            f"{sum(pct > 5 for pct in later_pct)} over 5 % later"
+        )
+
+
 def _is_deaf(drawn: Drawn) -> bool:
     return "deaf-to-current" in drawn.name
 
@@ -122,7 +137,8 @@ def main() -> None:
                 flush=True,
             )
     print(f"\nMisses in {modes[0]} mode:", *_misses(results[modes[0]]), "", *_summary(results), sep="\n")
-    print(f"\n{len(chosen)} scenarios: {time.monotonic() - started_s:.0f} s, {cpu_s:.0f} s of CPU")
+    took = f"{len(chosen)} scenarios: {time.monotonic() - started_s:.0f} s, {cpu_s:.0f} s of CPU"
+    print("", *_against_table(results), took, sep="\n")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,9 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from math import inf
 
+from gateway.control.profile import Watch
 from gateway.control.settings import Policy
 from gateway.model import Direction, Snapshot
 from gateway.sim.plant import window
@@ -10,12 +12,13 @@ from gateway.sim.plant.allowed import ENDS, Allowed
 from gateway.sim.plant.figures import Score
 from gateway.sim.plant.makes import SEPLOS
 from gateway.sim.plant.pack import SimPack
-from gateway.sim.plant.site import HOUR_S
+from gateway.sim.plant.site import DAY_S, HOUR_S
 from gateway.sim.plant.stack import Plant
 
 CHARGE, DISCHARGE = Direction.CHARGE, Direction.DISCHARGE
 NEARLY_FULL, STOP_PCT = 0.95, 10.0
 SPARE_C, SPARE_S = 0.05, 3 * HOUR_S  # a day allows a complete charge with this much left from there on
+KEPT_UP_S = 120.0
 SHORTEST_CHARGE_S = HOUR_S  # a shorter one says nothing of speed
 
 
@@ -35,8 +38,11 @@ class Day:
             for pack, ah in zip(plant.packs, top_ah, strict=True)
         ]
         self._is_filling, self._floated = True, False
+        self._dawn_s = self._filling_until_s = plant.now_s
         self._charging_s = self._spare_s = self._forgone_ah = self._wanted_ah = 0.0
         self._lost_s: Counter[str] = Counter()  # by the rule that held the charge
+        rows = (row for row in policy.profile.rows if row.watches is Watch.PACK_V and row.at > row.release)
+        self._voltage_steps = [row for row in rows if row.charge_c]
         self._top = self._bottom = self._rule = ""
 
     def hear(self, snapshot: Snapshot) -> None:
@@ -64,6 +70,8 @@ class Day:
         elif all(plant.packs[index].awake for index in live):
             short_ah = sum(self._goals_ah[index] - charges_ah[index] for index in live)
             self._is_filling &= short_ah > 0
+            if self._is_filling:
+                self._filling_until_s = plant.now_s
             self._follow_charge(live, short_ah, duration_s)
 
     def _follow_charge(self, live: list[int], short_ah: float, duration_s: float) -> None:
@@ -85,12 +93,21 @@ class Day:
     def _allowed_a(self, live: list[int]) -> float:
         """The most that keeps every pack inside its limit, as the current really divides."""
         plant, limits_a = self._plant, {index: self._allowed[index].amperes(CHARGE) for index in live}
+        limits_a = {index: min(a, self._held_by_voltage_a(index)) for index, a in limits_a.items()}
         taking = [index for index in live if plant.packs[index].bounds_a[1]]
         if plant.current_a < 0.02 * plant.capacity_ah:
             return min((limits_a[index] for index in taking), default=0.0) * len(taking)
         return min(
             (limits_a[i] * plant.current_a / max(1e-9, plant.packs[i].current_a) for i in taking), default=0.0
         )
+
+    def _held_by_voltage_a(self, index: int) -> float:
+        """Where a step watches the pack's voltage, no current can be kept up that takes it there."""
+        pack, most_a = self._plant.packs[index], inf
+        for row in self._voltage_steps:
+            volts, ohms = pack.cells.equivalent(pack.current_a, KEPT_UP_S)
+            most_a = min(most_a, max((row.at - volts) / ohms, (row.charge_c or 0) * pack.capacity_ah))
+        return most_a
 
     @property
     def could_fill(self) -> bool:
@@ -102,6 +119,8 @@ class Day:
             if (slower_pct := 100 * lost_s / max(1.0, self._charging_s - lost_s)) >= (score.slower_pct or 0):
                 score.slower_pct = slower_pct
                 score.causes["slower"] = f"{name}: mostly under {self._lost_s.most_common(1)[0][0]}"
+        if self._dawn_s < DAY_S and not self._is_filling and self._charging_s >= SHORTEST_CHARGE_S:
+            score.filled_after_s = self._filling_until_s - self._dawn_s
         if not self.could_fill:
             return
         if score.floated is not False:

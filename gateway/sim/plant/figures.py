@@ -26,6 +26,7 @@ class Score:
     unheld_overload_s: float = 0.0  # beyond all that, while the inverter ignores the limit; it has no target
     energy_pct: float | None = None
     slower_pct: float | None = None
+    filled_after_s: float | None = None  # to 95 % on the first day, which all modes begin alike
     reversals: int | None = None
     floated: bool | None = None
     empty_soc_pct: float | None = None
