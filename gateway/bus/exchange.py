@@ -2,6 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Callable
+from math import inf
 from typing import Generic, NamedTuple, TypeVar
 
 from gateway.bus.clock import monotonic
@@ -40,6 +41,7 @@ class Asker:
         self._gap_s = driver.gap_s
         self._unechoed: deque[bytes] = deque(maxlen=2)  # a bridge may echo late
         self._usual_s: dict[bytes, float] = {}  # until the end of the reply, by request
+        self._least_lag_s = inf  # what the quickest exchange took beyond the time of its bytes
         self.errors = Counter[str]() if errors is None else errors
         self._doubt = doubt or Doubt()
         self._explained = line.received  # of the line's bytes
@@ -108,7 +110,8 @@ class Asker:
         line = self._line
         took_s = line.last_byte_s - started_s
         if line.pieces > 1:  # one slow reply must not make us sleep through the end of the next
-            return min(took_s, max(size * line.byte_s, usual_s + MOST_LATER_S))
+            self._least_lag_s = min(self._least_lag_s, took_s - size * line.byte_s)
+            return min(took_s, max(size * line.byte_s + self._least_lag_s, usual_s + MOST_LATER_S))
         return min(took_s, usual_s) - EARLIER_S if usual_s else 0.0
 
     async def _reply(

@@ -65,7 +65,8 @@ class Slcan(Adapter):
         self._has_sent = True
 
     def listen(self) -> None:
-        data = self._port.read()
+        if not (data := self._port.read()):
+            return
         _, ended, since = data.rpartition(_END)
         self._refusals_in_a_row = since.count(_REFUSAL) + (0 if ended else self._refusals_in_a_row)
         data = self._unfinished + data
