@@ -1,10 +1,8 @@
 """Readings in, one Snapshot out. Safety is applied here, after every driver and before every dialect."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
-from gateway.control.estimate.cells import Cells
-from gateway.control.estimate.estimator import Estimator, ManagedEstimator, takes_charge_when_cold
+from gateway.control.estimate.estimator import Estimator, ManagedEstimator
 from gateway.control.memory import Memory, StoredControls
 from gateway.control.observe.pack import CHARGE, DIRECTIONS, DISCHARGE, Pack
 from gateway.control.observe.roster import Observed, Roster
@@ -12,31 +10,24 @@ from gateway.control.observe.table import Table
 from gateway.control.profile import Watch
 from gateway.control.remote import Remote
 from gateway.control.rules import modes
-from gateway.control.rules.facts import Allowed, Facts
-from gateway.control.rules.managed import cell_part, cell_room_mv
+from gateway.control.rules.facts import Allowed, Facts, Judged
 from gateway.control.rules.pack import threshold_notices, with_soc_rows
+from gateway.control.rules.urgency import has_cut, is_routine
 from gateway.control.settings import Policy
 from gateway.control.tell.fail_safe import stopping
 from gateway.control.tell.outlook import time_left_s
 from gateway.control.tell.phases import FixedCharge, Phases
 from gateway.control.tell.teller import Teller, Told
-from gateway.model import Controls, Direction, Limit, Notice, PackState, Reading, Reason, Snapshot, Source
+from gateway.model import Controls, Direction, Limit, PackState, Reading, Reason, Snapshot, Source
 
 #: All that sets the modes apart.
 MODES = {
     "table": (Estimator, modes.TABLE, FixedCharge),
     "managed": (ManagedEstimator, modes.MANAGED, Phases),
 }
-URGENT_BELOW = 0.98  # of the limit before; a taper's small steps can wait for the next second
 # How much of each quantity counts as equally near a stop; negative where the stop lies below.
 _NEARNESS = {Watch.HIGHEST_CELL_MV: 100, Watch.LOWEST_CELL_MV: -100}
 _NEARNESS |= {Watch.HOTTEST_CELL_C: 5, Watch.COLDEST_CELL_C: -5}
-
-
-class Judged(NamedTuple):
-    pack: Pack
-    own: Allowed
-    notices: tuple[Notice, ...]
 
 
 class Controller:
@@ -90,12 +81,10 @@ class Controller:
         """Returns whether the reading may have cut a limit, so that `step` should not wait."""
         if not (pack := self.roster.take(pack_id, reading, source, now_s)):
             return False
-        before, after = self._judged.get(pack.id), self._judge(pack)
-        if not (before and self._facts):
+        if not ((before := self._judged.get(pack.id)) and self._facts):
             return True
         cells = self._facts.known.cells.get(pack.id)
-        margins = zip(_margins(after, cells), _margins(before, cells), strict=True)
-        return any(now < then * URGENT_BELOW for now, then in margins)
+        return not is_routine(before.pack, pack) and has_cut(before, self._judge(pack), cells)
 
     def remember(self) -> Memory:
         controls = StoredControls(**self.remote.controls._asdict())
@@ -171,17 +160,6 @@ class Controller:
 
 def _sizing(pack: Pack) -> object:
     return pack.reading.thresholds, pack.capacity_ah
-
-
-def _margins(judged: Judged, cells: Cells | None) -> list[float]:
-    """Everything about one pack whose fall cuts a limit."""
-    pack, own = judged.pack, judged.own
-    margins = [x for d in DIRECTIONS for x in (own[d].value, pack.carries(d), d in pack.blocked)]
-    return (
-        [*margins, cell_part(pack, cell_room_mv(pack, cells)), not takes_charge_when_cold(pack)]
-        if cells
-        else margins
-    )
 
 
 def _shown_a(pack: Pack, direction: Direction, own: Limit) -> Limit:

@@ -5,6 +5,7 @@ from math import exp, inf
 
 #: Longer than two rounds of the slowest bus, so that no single reading lasts this long.
 SUSTAINED_S = 27.0
+ANSWERS_WITHIN_S = 16.0  # the slowest inverter's delay, and the oldest reading's age
 _HEAVIEST_READING = 0.25  # its weight in a mean, however long it stands
 
 
@@ -44,14 +45,14 @@ class Mean:
 
 
 class Trend:
-    """A running mean that, on the way up, runs as far ahead of its values as a plain one would lag."""
+    """A running mean, and where its values are heading: as far ahead of them as the mean lags behind."""
 
     def __init__(self) -> None:
         self._mean, self._mean_of_mean = Mean(), Mean()
 
-    def follow(self, value: float, elapsed_s: float, over_s: float) -> float:
+    def follow(self, value: float, elapsed_s: float, over_s: float) -> tuple[float, float]:
         mean = self._mean.follow(value, elapsed_s, over_s)
-        return mean + 2 * max(0.0, mean - self._mean_of_mean.follow(mean, elapsed_s, over_s))
+        return mean, mean + 2 * (mean - self._mean_of_mean.follow(mean, elapsed_s, over_s))
 
 
 class Peak:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from gateway.control.controller import Controller
 from gateway.control.profile import built_in_names
 from gateway.control.settings import ChargingSettings
-from gateway.model import Source
+from gateway.model import Alarm, Source, Thresholds
 from tests.support.bench import Bench, cells, policy
 
 DAY_S = 86400
@@ -106,6 +106,38 @@ def test_a_jumping_cell_does_not_wait_for_the_next_second_and_a_quiet_one_does()
         bench.set(0, cell_voltages_mv=cells(cell_mv))
         assert bench.controller.take("0", bench.packs[0], Source(), bench.now_s) == is_urgent
         bench.run()
+
+
+_ANY = {
+    "cell_voltages_mv": st.builds(cells, st.integers(2800, 3650)),
+    "cell_temperatures_c": st.tuples(st.integers(-60, 62)),
+    "mosfet_temperature_c": st.integers(20, 100),
+    "protections": st.frozensets(st.sampled_from(Alarm), max_size=1),
+    "thresholds": st.builds(Thresholds, charge_current_a=st.integers(5, 100)),
+    **dict.fromkeys(("charge_enabled", "discharge_enabled", "discharge_allowed"), st.booleans()),
+    **dict.fromkeys(("charge_current_limit_a", "discharge_current_limit_a"), st.integers(0, 100)),
+}
+
+
+@settings(max_examples=300)
+@given(st.one_of(st.fixed_dictionaries({key: values}) for key, values in _ANY.items()))
+def test_no_reply_that_cuts_a_limit_waits_for_the_next_second(changed):
+    bench = managed(1)
+    before = bench.run(2).limits
+    bench.set(0, **changed)
+    is_urgent = bench.controller.take("0", bench.packs[0], Source(), bench.now_s)
+    now = bench.controller.step(bench.now_s).limits
+    is_cut = min(now.charge_a.value / before.charge_a.value, now.discharge_a.value / before.discharge_a.value)
+    assert is_urgent or is_cut >= 0.95
+
+
+@pytest.mark.parametrize(("charge_enabled", "expected_a"), [(True, 20), (False, 25)])
+def test_a_pack_that_stays_at_a_voltage_step_brings_the_limit_down_to_it_unless_it_is_off(
+    charge_enabled, expected_a
+):
+    bench = managed(2, "pylontech-us2000b-plus")
+    bench.set(0, cell_voltages_mv=(3399,) * 15, charge_enabled=charge_enabled)
+    assert after(bench, 3600).limits.charge_a.value == pytest.approx(expected_a)
 
 
 def test_a_pack_that_has_switched_itself_off_does_not_hold_the_others():

@@ -73,9 +73,16 @@ def test_drawn_scenarios_meet_every_target(number):
 def test_a_step_that_resistance_alone_can_reach_is_not_hunted_around():
     build = Build(resistance_mv_per_c=175, lowest_health=0.7, round_s=0.5)
     site = Site(sun_c=(0.7,), generator=True)
-    loop = ClosedLoop(Scenario("pylontech-us2000b-plus", 2, site=site, soc_pct=40, seed=3, build=build))
-    rules = [snapshot.limits.charge_a.reason.rule for snapshot in loop.run(1 / 24)]
-    assert 1 <= sum(rule == "HV1" != before for before, rule in pairwise(rules)) <= 3
+    loop = ClosedLoop(Scenario("pylontech-us2000b-plus", 2, site=site, soc_pct=15, seed=3, build=build))
+    limits_a = [snapshot.limits.charge_a.value for snapshot in loop.run(1 / 24)]
+    assert 20 < limits_a[-1] < 0.9 * limits_a[0]  # held back, but never down to the step's 0.2C
+    assert all(abs(later - before) < 0.1 * before for before, later in pairwise(limits_a))
+
+
+def test_the_last_pack_to_fill_is_not_overloaded_as_the_others_drop_away():
+    emptier = (Fault("link", 0.8, pack=1), Fault("cable", 2, pack=1))
+    slow = Scenario("seplos-polo", 2, "slow", Site(sun_c=(0.8,), generator=True), emptier)
+    assert "overload" not in score(replace(slow, build=Build(ripple=0.07, round_s=3.5)), days=1).misses()
 
 
 def test_the_judge_sees_a_dark_house_and_a_flattering_soc():

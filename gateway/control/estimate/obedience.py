@@ -7,11 +7,10 @@ from gateway.control import lfp
 from gateway.control.estimate.cells import HELD_WITHIN_MV, hold_mv
 from gateway.control.observe.pack import CHARGE, NOISE_A, SENSOR_ERROR
 from gateway.control.observe.roster import Observed
-from gateway.control.timing import Held, Mean, Peak
+from gateway.control.timing import ANSWERS_WITHIN_S, Held, Mean, Peak
 from gateway.control.volts import STEP_V, tenths_up
 from gateway.model import Alarm, Totals
 
-ANSWERS_WITHIN_S = 16.0  # the slowest inverter's delay, and the oldest reading's age
 OVER_BY = 2 * SENSOR_ERROR  # the packs', and the inverter's
 READS_OFF_V = 0.6  # an inverter's voltage, from the cells' at a small current
 CREEP_MV = 10  # more than a cell's reading wanders

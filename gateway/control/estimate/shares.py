@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from gateway.control.observe.pack import CHARGE, NOISE_A
+from gateway.control.observe.pack import CHARGE, NOISE_A, SENSOR_ERROR
 from gateway.control.observe.roster import Observed
-from gateway.control.timing import Held, Peak, Trend
+from gateway.control.timing import ANSWERS_WITHIN_S, Held, Peak, Trend
 from gateway.model import Direction
 
 #: A pack's weight is its capacity times its factor here; 1 if it has none.
 Factors = Mapping[str, float]
+Parts = Mapping[str, float]  # of the current, by pack
 LEARN_FROM_C = 0.04  # below this, current between the packs outweighs their shares
 SMALLEST_FACTOR = 0.02
 TRUSTED_FOR_S = 600.0  # the packs' charges, and with them their shares, have moved on by then
@@ -25,14 +26,14 @@ class Shares:
 
     def __init__(self, direction: Direction, learning: Learning) -> None:
         self._direction, self._learning = direction, learning
-        self._factors: dict[str, float] = {}
+        self._factors: Factors = {}
         self._trends: dict[str, Trend] = {}
         self._unlearnt, self._ripples = Held(), Peak()
         #: From the lowest to the highest reading of a steady current, as a part of it.
         self.ripple = 0.0
 
     def follow(self, seen: Observed, elapsed_s: float) -> Sequence[Factors]:
-        """The ways in which the current may divide: as learnt, and once that is old, by capacity too."""
+        """The ways in which the current may divide: as learnt; as it is heading; once old, by capacity."""
         spreads = (
             (high_a - low_a) / max(high_a, -low_a)
             for low_a, high_a in seen.spans_a.values()
@@ -44,27 +45,36 @@ class Shares:
         if self._unlearnt.follow(not measured, elapsed_s, TRUSTED_FOR_S) and self._factors:
             self._trends.clear()
             return self._factors, {}
-        if measured:
-            # Their total weight stays as it was, so that a lost pack's weight keeps its meaning.
-            carriers = [pack for pack in seen.online if pack.id in measured]
-            total = sum(self._factors.get(pack.id, 1.0) * pack.full_ah for pack in carriers)
-            if self._learning.mean_over_s:
-                # No longer than the ripple calls for: near the top the shares move fast.
-                ripple = self.ripple = self._ripples.follow(ripple, elapsed_s, self._learning.mean_over_s)
-                over_s = (
-                    self._learning.mean_over_s * ripple / self._learning.steady_within + 3 * seen.round_s + 1
-                )
-                if measured.keys() != self._trends.keys():
-                    self._trends = {key: Trend() for key in measured}
-                measured = {
-                    key: self._trends[key].follow(part, elapsed_s, over_s) for key, part in measured.items()
-                }
-            scale = total / sum(measured.values())
-            learnt = {p.id: max(SMALLEST_FACTOR, scale * measured[p.id] / p.full_ah) for p in carriers}
-            self._factors = self._factors | learnt
-        return (self._factors,)
+        if not measured:
+            return (self._factors,)
+        divisions = [measured]
+        if longest_s := self._learning.mean_over_s:
+            # No longer than the ripple calls for: near the top the shares move fast.
+            self.ripple = self._ripples.follow(ripple, elapsed_s, longest_s)
+            over_s = longest_s * self.ripple / self._learning.steady_within
+            divisions = self._trending(measured, elapsed_s, over_s + max(3 * seen.round_s, ANSWERS_WITHIN_S))
+        self._factors, *heading = (self._as_factors(seen, parts) for parts in divisions)
+        return self._factors, *heading
 
-    def _measured(self, seen: Observed) -> dict[str, float]:
+    def _trending(self, measured: Parts, elapsed_s: float, over_s: float) -> list[Parts]:
+        if measured.keys() != self._trends.keys():
+            self._trends = {key: Trend() for key in measured}
+        means, ahead = zip(
+            *(self._trends[k].follow(part, elapsed_s, over_s) for k, part in measured.items()), strict=True
+        )
+        is_moving = any(later > now * (1 + SENSOR_ERROR) for now, later in zip(means, ahead, strict=True))
+        return [dict(zip(measured, parts, strict=True)) for parts in (means, ahead)[: 1 + is_moving]]
+
+    def _as_factors(self, seen: Observed, parts: Parts) -> Factors:
+        """Their total weight stays as it was, so that a lost pack's weight keeps its meaning."""
+        sizes_ah = {pack.id: pack.full_ah for pack in seen.online if pack.id in parts}
+        total = sum(self._factors.get(key, 1.0) * size_ah for key, size_ah in sizes_ah.items())
+        learnt = {
+            key: max(SMALLEST_FACTOR, total * parts[key] / size_ah) for key, size_ah in sizes_ah.items()
+        }
+        return {**self._factors, **learnt}
+
+    def _measured(self, seen: Observed) -> Parts:
         """Each carrier's part of the current, if that can be told just now."""
         sign = 1 if self._direction is CHARGE else -1
         carriers = [pack for pack in seen.online if pack.carries(self._direction)]

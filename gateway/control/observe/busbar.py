@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from statistics import median
 
-from gateway.control.observe.pack import DIRECTIONS, FLOWING_A, NOISE_A, Pack
+from gateway.control.observe.pack import FLOWING_A, NOISE_A, Pack
 from gateway.control.timing import Held
 from gateway.model import Direction
 
@@ -26,7 +26,7 @@ class Busbar:
         off = self._off_for_s = {key: s - elapsed_s for key, s in self._off_for_s.items() if s > elapsed_s}
         if packs and all(pack.id in off for pack in packs):
             off.clear()  # with no other pack to compare with, this would only keep the house dark
-        closed = [pack for pack in packs if pack.fits_profile and not any(map(pack.is_open, DIRECTIONS))]
+        closed = [pack for pack in packs if pack.fits_profile and not pack.switched_off]
         # Where current flows, there the busbar is. At rest it takes a majority, or what is known already.
         trusted = [pack for pack in closed if pack.id not in off]
         flowing = [pack for pack in trusted if abs(pack.current_a) > NOISE_A]

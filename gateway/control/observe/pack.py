@@ -21,6 +21,11 @@ class Pack(NamedTuple):
     values: Values  # what the table goes by; a dead sensor's is an estimate
     source: Source = Source()
     read_s: float = -inf  # when its current was
+    current_a: float = 0.0
+    rate_c: float = 0.0  # of its full capacity
+    voltage_v: float = 0.0
+    highest_mv: float = 0
+    lowest_mv: float = 0
     cell_count: int = 0
     typical_mv: float = 0.0  # a cell's voltage that one bad sense wire cannot move far
     fits_profile: bool = True  # by its cell count
@@ -28,6 +33,8 @@ class Pack(NamedTuple):
     units: int = 1  # how many packs this stands for: more than one for a master's totals
     full_ah: float = 1.0  # of all of them
     is_blind: bool = False  # it measures, but its alarms cannot be read
+    switched_off: frozenset[Direction] = frozenset()
+    throttled: frozenset[Direction] = frozenset()  # by its limiter
     #: Directions in which it cannot carry current, so that it concerns nobody else.
     blocked: frozenset[Direction] = frozenset()
     on_busbar: bool = True
@@ -38,28 +45,8 @@ class Pack(NamedTuple):
     presence: float = 1.0  # its weight in the stack's SOC
 
     @property
-    def current_a(self) -> float:
-        return self.reading.current_a or 0.0
-
-    @property
-    def rate_c(self) -> float:
-        return self.current_a / self.full_ah
-
-    @property
-    def voltage_v(self) -> float:
-        return self.reading.voltage_v or 0.0
-
-    @property
     def gauge_pct(self) -> float:
         return self.values[Watch.SOC_PCT] or 0.0
-
-    @property
-    def highest_mv(self) -> float:
-        return self.reading.cell_max_mv or 0
-
-    @property
-    def lowest_mv(self) -> float:
-        return self.reading.cell_min_mv or 0
 
     @property
     def protections(self) -> frozenset[Alarm]:
@@ -69,15 +56,11 @@ class Pack(NamedTuple):
 
     def is_open(self, direction: Direction) -> bool:
         """Whether the MOSFET for this direction is said to be off."""
-        reading = self.reading
-        return (reading.charge_enabled if direction is CHARGE else reading.discharge_enabled) is False
-
-    def is_throttled(self, direction: Direction) -> bool:
-        return direction is CHARGE and bool(self.reading.limiter_on)
+        return direction in self.switched_off
 
     def carries(self, direction: Direction) -> bool:
         """Whether it can be counted on to take its share."""
-        return self.on_busbar and not self.is_open(direction) and not self.is_throttled(direction)
+        return self.on_busbar and direction not in self.switched_off and direction not in self.throttled
 
     def number(self, watch: Watch) -> int | None:
         """Which cell or sensor holds this extreme, where that is known."""

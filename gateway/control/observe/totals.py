@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from gateway.control.observe.pack import DIRECTIONS, Pack
+from gateway.control.observe.pack import Pack
 from gateway.control.profile import Watch
 from gateway.model import Alarm, Direction, Extreme, Totals
 
@@ -35,7 +35,7 @@ def totals(packs: Sequence[Pack], soc_pct: float, *, whole: bool) -> Totals:
     assert highest and lowest, "a pack is online only once its cells have been read"
     # A pack that has the wrong cell count, or is cut off, does not show the inverter's voltage.
     alike = [pack for pack in packs if pack.fits_profile] or packs
-    connected = [pack for pack in alike if pack.on_busbar and not any(map(pack.is_open, DIRECTIONS))]
+    connected = [pack for pack in alike if pack.on_busbar and not pack.switched_off]
     warnings: set[Alarm] = set()
     for pack in packs:
         warnings.update(pack.reading.warnings or (), pack.reading.protections or ())

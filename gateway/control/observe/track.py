@@ -3,7 +3,7 @@
 from collections import deque
 from math import inf
 
-from gateway.control.observe.pack import CHARGE, DIRECTIONS, FLOWING_A, Pack
+from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, Pack
 from gateway.control.observe.plausibility import implied_cells, impossibility
 from gateway.control.observe.table import Table, threshold_rows
 from gateway.control.observe.temperatures import Temperatures
@@ -84,7 +84,17 @@ class Track:
         policy, units = self._policy, reading.pack_count or 1
         capacity_ah = policy.capacity_ah(reading.design_ah or reading.full_ah) or 0.0
         full_ah = (policy.stack.capacity_ah or reading.full_ah or capacity_ah or 1.0) * units
-        return self.pack._replace(reading=reading, capacity_ah=capacity_ah, units=units, full_ah=full_ah)
+        return self.pack._replace(
+            reading=reading,
+            current_a=reading.current_a or 0.0,
+            rate_c=(reading.current_a or 0.0) / full_ah,
+            voltage_v=reading.voltage_v or 0.0,
+            highest_mv=reading.cell_max_mv or 0,
+            lowest_mv=reading.cell_min_mv or 0,
+            capacity_ah=capacity_ah,
+            units=units,
+            full_ah=full_ah,
+        )
 
     def _measured(self, pack: Pack, reply: Reading, now_s: float) -> Pack:
         reading, table, profile, count = pack.reading, pack.table, self._policy.profile, pack.cell_count
@@ -124,17 +134,19 @@ class Track:
         # A pack that returns has not been blind for as long as it was silent.
         unread_s = pack.read_s - max(self._alarms_s, self._heard_since_s)
         is_blind = not has_alarms and (pack.is_blind or unread_s > self.stale_after_s)
-        off = [d for d in DIRECTIONS if pack.is_open(d)]
-        if any(not self.pack.is_open(direction) for direction in off):
+        switches = ((CHARGE, pack.reading.charge_enabled), (DISCHARGE, pack.reading.discharge_enabled))
+        off = frozenset([direction for direction, is_on in switches if is_on is False])
+        throttled = frozenset([CHARGE] if pack.reading.limiter_on else ())
+        if off - self.pack.switched_off:
             self._switched_s = now_s
         has_had_time = pack.read_s > self._switched_s + 3 * REFRESH_S
         blocked = frozenset(
             direction
-            for direction in off
-            if pack.fits_profile and not is_blind and not pack.is_throttled(direction)
+            for direction in off - throttled
+            if pack.fits_profile and not is_blind
             if not (has_had_time and pack.current_a * (1 if direction is CHARGE else -1) > 3 * FLOWING_A)
         )
-        return pack._replace(is_blind=is_blind, blocked=blocked)
+        return pack._replace(is_blind=is_blind, switched_off=off, throttled=throttled, blocked=blocked)
 
 
 def _completed(reply: Reading) -> Reading:

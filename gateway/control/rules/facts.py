@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from gateway.control import lfp
 from gateway.control.estimate.estimator import Known
+from gateway.control.observe.pack import Pack
 from gateway.control.observe.roster import Observed
 from gateway.control.settings import Policy
-from gateway.model import Direction, Limit
+from gateway.model import Direction, Limit, Notice
 
 
 class Volts(StrEnum):
@@ -21,6 +22,14 @@ class Volts(StrEnum):
 Quantity = Direction | Volts
 Caps = Iterator[tuple[Quantity, Limit]]
 Allowed = dict[Quantity, Limit]
+
+
+class Judged(NamedTuple):
+    """One pack, and what the rules for one pack make of it."""
+
+    pack: Pack
+    own: Allowed
+    notices: tuple[Notice, ...]
 
 
 class Aim(NamedTuple):

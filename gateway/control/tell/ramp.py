@@ -3,9 +3,10 @@
 from math import exp, inf
 
 from gateway.control import lfp
-from gateway.control.observe.pack import CHARGE, Pack
+from gateway.control.observe.pack import CHARGE
 from gateway.control.profile import Watch
-from gateway.control.rules.facts import Facts
+from gateway.control.rules.facts import Caps, Facts, tightest
+from gateway.control.timing import ANSWERS_WITHIN_S
 from gateway.model import Limit, Reason
 
 RISE_S = 8.0  # from zero to full
@@ -13,6 +14,7 @@ RISE_S = 8.0  # from zero to full
 ON_THE_KNEE_S = {"bulk": lfp.SETTLES_IN_S, "absorption": 1800.0, "float": 1800.0}
 BY_SHARES_S = 60.0  # several rounds and answers, so that one reading's ripple does not lift the limit
 RIPPLE = 0.1  # it moves the rated limit by this much through the shares, and that is not held back
+SHORT_BY_V = 0.05  # of a step: what the plateau rises while the limit follows
 _SLOWLY = Reason("taper", "the limit rises slowly at the top of the charge")
 
 
@@ -38,6 +40,8 @@ class Recovery:
             target = Limit(
                 target.value - behind_a * exp(-elapsed_s / over_s), _SLOWLY if is_rated else target.reason
             )
+        if facts.aim.phase == "bulk":
+            target = tightest([(CHARGE, target), *short_of_a_step(self._last_a, facts, elapsed_s)])[CHARGE]
         self._last_a, self._phase = target.value, facts.aim.phase
         return target
 
@@ -46,20 +50,23 @@ def _recovers_in_s(target: Limit, facts: Facts, from_mv: float) -> float | None:
     stack = facts.known.stack
     if facts.aim.phase not in ON_THE_KNEE_S or stack.current_a < -0.01 * stack.capacity_ah:
         return None
-    if facts.aim.phase == "bulk" and any(map(_nears_a_step, facts.seen.online)):
-        return inf
-    if stack.highest_cell_mv.value > from_mv:
-        return ON_THE_KNEE_S[facts.aim.phase]
-    return BY_SHARES_S if target.reason.rule == "share" else None
+    is_on_knee = stack.highest_cell_mv.value > from_mv
+    if target.reason.rule == "share" and (facts.aim.phase == "bulk" or not is_on_knee):
+        return BY_SHARES_S
+    return ON_THE_KNEE_S[facts.aim.phase] if is_on_knee else None
 
 
-def _nears_a_step(pack: Pack) -> bool:
-    """Past the middle of a step on the pack's voltage, which its resistance alone can reach at any SOC."""
-    near = ((pack.table.rows[index], value) for index, value in pack.table.engaged.items() if value < inf)
-    return any(
-        row.watches is Watch.PACK_V
-        and row.sign > 0
-        and row.rate_c.get(CHARGE)
-        and 2 * value > row.at + row.release
-        for row, value in near
-    )
+def short_of_a_step(last_a: float, facts: Facts, elapsed_s: float) -> Caps:
+    """Resistance alone can take a pack to a step on its voltage, and the step's cut back below its release.
+
+    So the limit is moved, by a high guess at that resistance, to where the voltage stays just short of it.
+    """
+    capacity_ah, answer_s = facts.known.stack.capacity_ah, ANSWERS_WITHIN_S + 2 * facts.seen.round_s
+    for pack in (pack for pack in facts.seen.online if pack.carries(CHARGE) and pack.fits_profile):
+        for index, volts in pack.table.engaged.items():
+            row = pack.table.rows[index]
+            if row.watches is Watch.PACK_V and row.sign > 0 and volts < inf and row.rate_c.get(CHARGE):
+                room_c = 1000 * (row.at - SHORT_BY_V - volts) / pack.cell_count / lfp.MOST_MV_PER_C
+                moved_a = last_a + room_c * capacity_ah * (1 - exp(-elapsed_s / answer_s))
+                reason = Reason(row.name, row.near_text, pack.id)
+                yield CHARGE, Limit(max(moved_a, row.rate_c[CHARGE] * capacity_ah), reason)
