@@ -1,6 +1,6 @@
-"""Draws docs/one-day.svg: a runner cell 5 % ahead, in managed mode and behind the usual gateway.
+"""Draws docs/images/one-day.svg: a runner cell 5 % ahead, in managed mode and behind the usual gateway.
 
-pip install matplotlib && python benchmarks/closed_loop_plot.py docs/one-day.svg
+pip install matplotlib && python benchmarks/closed_loop_plot.py docs/images/one-day.svg
 """
 
 import sys

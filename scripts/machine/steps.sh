@@ -136,7 +136,7 @@ link_faults() {
     step "The USB adapter is unplugged, and comes back with its driver loaded only after the service"
     echo 0 >$USB_SOCKET/authorized
     eventually test ! -e /dev/packgate/rack
-    modprobe --remove ftdi_sio usbserial
+    eventually modprobe --remove ftdi_sio usbserial # it is in use until the gateway has closed the port
     unit_has MainPID "$pid"
     systemctl restart packgate
     echo 1 >$USB_SOCKET/authorized
