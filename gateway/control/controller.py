@@ -59,12 +59,11 @@ class Controller:
         seen = self.roster.observe(now_s, elapsed_s)
         if self.ready and seen.online:
             # Estimate: what has been shown over time?
-            filled = aim.is_complete and aim.fills(self.policy)
-            known = self._estimator.estimate(seen, before, elapsed_s, filled=filled)
+            known = self._estimator.estimate(seen, before, elapsed_s, filled=aim.is_complete and aim.fills)
             # Rules: what does each concern allow, for each pack and then for the stack in its phase?
             own = self._allow_packs(seen, known.soc_rows)
             facts = Facts(self.policy, seen, known, aim, own)
-            aim = self._phases.advance(facts, elapsed_s, asked=self.remote.controls.full_charge)
+            aim = self._phases.advance(facts, elapsed_s, self.remote.controls)
             self._facts = facts = facts._replace(aim=aim)
             allowed = self._rules.allow(facts)
             # Tell: what is sent?
@@ -72,7 +71,7 @@ class Controller:
             told = self._teller.tell(allowed, facts, soc_pct, before, elapsed_s)
         else:
             self._facts, own = None, self._allow_packs(seen, None)
-            told = self._teller.fail_safe(aim, now_s, elapsed_s, heard=bool(seen.online))
+            told = self._teller.fail_safe(aim, seen, own, elapsed_s)
         self.remote.pressed.clear()
         self._last = self._snapshot(seen, own, told)
         return self._last

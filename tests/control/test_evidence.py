@@ -337,3 +337,58 @@ def test_a_masters_totals_may_carry_more_than_one_pack_can():
     bench = managed(0)
     bench.set(18, whole_stack=True, pack_count=12, current_a=-510.0)
     assert bench.currents(30) == (600, 600)
+
+
+def test_one_request_for_a_full_charge_makes_none_due():
+    bench = managed(1)
+    for seconds, expected_v in ((1, 55.2), (30, 56.0)):
+        bench.set(0, full_charge_request=True)
+        bench.run(seconds)
+        bench.set(0, full_charge_request=False)
+        assert bench.run(5).limits.charge_v.value == expected_v
+
+
+def test_a_charge_that_a_bms_keeps_below_the_knee_fills_no_gauge_and_is_not_made_again():
+    bench = managed(2)
+    for address, soc_pct in enumerate((81, 93)):
+        bench.set(address, cell_voltages_mv=(3335,) * 16, soc_pct=soc_pct, charge_voltage_limit_v=53.4)
+    phases = [bench.run().phase for _ in range(900)]
+    assert set(phases[640:]) == {"float"} and not bench.controller.remember().corrections_pct
+
+
+def test_packs_that_have_switched_the_charge_off_add_nothing_to_a_taper():
+    bench = managed(4)
+    set_all(bench, 3380, charge_enabled=False)
+    bench.set(0, cell_voltages_mv=cells(3520, rest_mv=3380), soc_pct=95)
+    assert bench.run().limits.charge_a.value == pytest.approx(50 / 16)
+
+
+def test_the_death_of_every_sensor_lifts_no_row_that_was_fading_in():
+    bench = managed(1)
+    bench.set(0, cell_temperatures_c=(39.9,) * 4)
+    faded_a = bench.currents()[1]
+    bench.set(0, cell_temperatures_c=(-50.0,) * 4)
+    assert bench.currents() == (0, faded_a) and faded_a < 25
+
+
+def test_a_protection_that_can_no_longer_be_read_stands_but_is_not_the_whole_stacks():
+    bench = managed(1)
+    bench.set(0, protections=frozenset({Alarm.DISCHARGE_OVERCURRENT}))
+    assert bench.run().totals.protections
+    bench.packs[0] = bench.packs[0]._replace(protections=None, warnings=None)
+    snapshot = bench.run(30)
+    assert (snapshot.limits.discharge_a.value, snapshot.totals.protections) == (0, frozenset())
+
+
+def test_the_owners_voltage_cap_is_not_blamed_on_the_inverter():
+    bench = managed(1)
+    bench.controller.remote.command("max_charge_voltage_v", "54.6")
+    set_all(bench, 3412, soc_pct=98)
+    assert "charge_falls_short" not in notices(after(bench, HOUR_S))
+
+
+def test_a_lower_voltage_from_a_bms_does_not_wait_for_the_next_second():
+    bench = managed(1)
+    bench.run()
+    bench.set(0, charge_voltage_limit_v=53.0)
+    assert bench.controller.take("0", bench.packs[0], Source(), bench.now_s)

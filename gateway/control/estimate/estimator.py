@@ -90,8 +90,7 @@ class ManagedEstimator(Estimator):
         self._follow_packs(seen, elapsed_s, filled=filled)
         gauges, counted = self._gauges, _counted(seen)
         able = [pack for pack in counted if DISCHARGE not in pack.blocked]
-        soc_pct = mean_pct(able if any(p.presence == 1 for p in able) else counted, self._usable_pct)
-        self._soc_rows = self._soc_rows.after({Watch.SOC_PCT: soc_pct})
+        soc_pct = self._follow_soc(able if any(p.presence == 1 for p in able) else counted)
         low = [p for p in seen.online if DISCHARGE not in p.blocked and self._cells[p.id].could_be_empty(p)]
         if 0 < limit_a < inf and any(map(takes_charge_when_cold, seen.online)):
             self._heater_misused_s = seen.at_s
@@ -122,6 +121,16 @@ class ManagedEstimator(Estimator):
             self._gauges[pack.id].follow(pack, self._cells[pack.id], most_pct, elapsed_s)
             if filled:
                 self._gauges[pack.id].fill(pack, self._cells[pack.id])
+
+    def _follow_soc(self, packs: Sequence[Pack]) -> float:
+        """A lost pack fades out of the SOC. That releases no row: the others must move."""
+        before, soc_pct = self._soc_rows, mean_pct(packs, self._usable_pct)
+        self._soc_rows = before.after({Watch.SOC_PCT: soc_pct})
+        if before.active and any(pack.presence < 1 for pack in packs):
+            unfaded_pct = mean_pct((pack._replace(presence=1.0) for pack in packs), self._usable_pct)
+            held = {i: v for i, v in before.eased({Watch.SOC_PCT: unfaded_pct}).engaged.items() if v == inf}
+            self._soc_rows = before._replace(engaged={**self._soc_rows.engaged, **held})
+        return soc_pct
 
     def _holding_v(self, seen: Observed, stack: Totals, limit_a: float, elapsed_s: float) -> float:
         conduct = self._obedience.follow(seen, stack, limit_a, elapsed_s)

@@ -9,6 +9,7 @@ from statistics import median
 from gateway.control.observe.pack import CHARGE, DISCHARGE, Pack
 from gateway.control.profile import Watch
 from gateway.control.timing import Held
+from gateway.model import Direction
 
 #: On the flat of the curve voltages hardly move, so this much SOC also shows that a cause has passed.
 CAUSE_PASSED_AFTER_SOC_PCT = 5.0
@@ -23,9 +24,19 @@ class LostPack:
         self.pack = pack
         self._settled = pack  # without what the witnesses have shown only just now
         self._easing = Held()
-        self.lost_s = lost_s
+        self._lost_s = lost_s
         self._last = pack.values
         self._baselines = {other.id: dict(other.values) for other in others}
+        self._spoke = (lost_s, 0.0)  # when its BMS last did, and how far the others' SOC had moved by then
+
+    def hear(self, pack: Pack, others: Sequence[Pack], now_s: float) -> "LostPack":
+        """The little that it still says is better than an estimate, but renews only what it speaks of."""
+        if pack.values != self._last:
+            return LostPack(pack, others, self._lost_s)
+        self._settled = pack._replace(table=self._settled.table)
+        self.pack = pack._replace(table=self.pack.table, values=self.pack.values, presence=self.pack.presence)
+        self._spoke = (now_s, self._shift(Watch.SOC_PCT, others) or 0.0)
+        return self
 
     def follow(self, witnesses: Sequence[Pack], now_s: float, elapsed_s: float) -> None:
         """Let go of whatever the witnesses show to have passed: for good, once that is sustained."""
@@ -34,19 +45,19 @@ class LostPack:
             watch: None if (last := self._last[watch]) is None or shift is None else last + shift
             for watch, shift in shifts.items()
         }
-        settled, moved_pct = self._settled, shifts[Watch.SOC_PCT]
+        settled, moved_pct = self._settled, shifts[Watch.SOC_PCT] or 0.0
         table, outlived = settled.table.eased(estimates), settled.outlived
+        passed = _passed(moved_pct)
+        for direction in passed:
+            table = table.without(_VOLTAGES, 1 if direction is CHARGE else -1)
+        spoke_s, spoke_at_pct = self._spoke
+        outlived |= _passed(moved_pct - spoke_at_pct)
+        if now_s - spoke_s >= FADES_IN_S:
+            outlived |= _never_passes(median(pack.gauge_pct for pack in witnesses))
+        highest_mv = None if CHARGE in outlived | passed else estimates[Watch.HIGHEST_CELL_MV]
         soc_pct = min(100.0, max(0.0, estimates[Watch.SOC_PCT] or 0.0))
-        if moved_pct and abs(moved_pct) >= CAUSE_PASSED_AFTER_SOC_PCT:
-            outlived |= {CHARGE if moved_pct < 0 else DISCHARGE}
-            table = table.without(_VOLTAGES, 1 if moved_pct < 0 else -1)  # rising rows pass as it empties
-        presence = max(0.0, 1 - (now_s - self.lost_s) / FADES_IN_S)
-        # At either end the SOC cannot move that far, and its BMS's last request would hold for ever.
-        if not presence and not NEARLY_EMPTY_PCT < soc_pct < 100 - CAUSE_PASSED_AFTER_SOC_PCT:
-            outlived |= {CHARGE if soc_pct <= NEARLY_EMPTY_PCT else DISCHARGE}
-        highest_mv = None if CHARGE in outlived else estimates[Watch.HIGHEST_CELL_MV]
         values = {**self._last, Watch.SOC_PCT: soc_pct, Watch.HIGHEST_CELL_MV: highest_mv}
-        before = self.pack
+        before, presence = self.pack, max(0.0, 1 - (now_s - self._lost_s) / FADES_IN_S)
         self.pack = settled._replace(table=table, values=values, outlived=outlived, presence=presence)
         is_same = (before.table.engaged.keys(), before.outlived) == (table.engaged.keys(), outlived)
         if self._easing.follow(is_same, elapsed_s):
@@ -63,3 +74,17 @@ class LostPack:
             if now is not None and then is not None:
                 shifts.append(now - then)
         return median(shifts) if shifts else None
+
+
+def _passed(moved_pct: float) -> set[Direction]:
+    """What stopped the charge has passed once the others have emptied by enough, and the other way round."""
+    if abs(moved_pct) < CAUSE_PASSED_AFTER_SOC_PCT:
+        return set()
+    return {CHARGE if moved_pct < 0 else DISCHARGE}
+
+
+def _never_passes(others_pct: float) -> set[Direction]:
+    """At either end the others cannot move that far, and its BMS's last request would hold for ever."""
+    if others_pct <= NEARLY_EMPTY_PCT:
+        return {CHARGE}
+    return {DISCHARGE} if others_pct >= 100 - CAUSE_PASSED_AFTER_SOC_PCT else set()

@@ -37,7 +37,7 @@ def impossibility(reading: Reading, cell_count: int = 0) -> str | None:
         reading.pack_count or 16 if reading.whole_stack else 1
     ):
         return "a current that no pack can carry"
-    if max(reading.full_ah or 0, reading.design_ah or 0) > MAX_PACK_CAPACITY_AH:
+    if not all(0 <= (ah or 0) <= MAX_PACK_CAPACITY_AH for ah in (reading.full_ah, reading.design_ah)):
         return "a capacity that no pack has"
     return None
 

@@ -68,8 +68,8 @@ class Roster:
         if not track.take(reading, source, now_s):
             return None
         self._bus_heard_s[source.bus] = now_s
-        if lost := self._lost.get(pack_id):  # the little that it still says is better than an estimate
-            self._lost[pack_id] = LostPack(self.busbar.place(track.pack), self.online, lost.lost_s)
+        if lost := self._lost.get(pack_id):
+            self._lost[pack_id] = lost.hear(self.busbar.place(track.pack), self.online, now_s)
         return self.busbar.place(track.pack) if lost or track.is_fresh(now_s) else None
 
     def remove(self, pack_id: str) -> None:

@@ -74,8 +74,8 @@ class Table(NamedTuple):
         engaged = {}
         for index, row in enumerate(self.rows):
             if (value := values[row.watches]) is None:
-                if self.engaged.get(index) == inf:
-                    engaged[index] = inf
+                if index in self.engaged:
+                    engaged[index] = self.engaged[index]
             elif (value := value * row.sign) > row.release:
                 engaged[index] = inf if value >= row.at or self.engaged.get(index) == inf else value
         return self._replace(engaged=engaged)

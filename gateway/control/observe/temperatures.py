@@ -98,7 +98,7 @@ class Temperatures:
     def sensor(self, watch: Watch) -> int | None:
         """The number of the cell sensor that holds this extreme, where that is known."""
         value_c, sensors_c = self.values_c[watch], self._sensors_c
-        if value_c is None or not sensors_c or watch not in (Watch.COLDEST_CELL_C, Watch.HOTTEST_CELL_C):
+        if value_c is None or not sensors_c:
             return None
         number = (min if watch is Watch.COLDEST_CELL_C else max)(sensors_c, key=sensors_c.__getitem__)
         return number if abs(sensors_c[number] - value_c) <= SAME_SENSOR_WITHIN_C else None

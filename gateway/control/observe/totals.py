@@ -39,7 +39,8 @@ def totals(packs: Sequence[Pack], soc_pct: float, *, whole: bool) -> Totals:
     warnings: set[Alarm] = set()
     for pack in packs:
         warnings.update(pack.reading.warnings or (), pack.reading.protections or ())
-    protections = frozenset.intersection(*(pack.protections for pack in packs)) if whole else frozenset()
+    is_known = whole and not any(pack.is_blind for pack in packs)
+    protections = frozenset.intersection(*(pack.protections for pack in packs)) if is_known else frozenset()
     cycles = _mean(pack.reading.cycles for pack in packs)
     return Totals(
         voltage_v=_mean(

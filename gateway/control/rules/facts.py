@@ -1,10 +1,9 @@
 """What a rule goes by, and what it gives."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import StrEnum, auto
 from typing import NamedTuple
 
-from gateway.control import lfp
 from gateway.control.estimate.estimator import Known
 from gateway.control.observe.pack import Pack
 from gateway.control.observe.roster import Observed
@@ -41,10 +40,7 @@ class Aim(NamedTuple):
     is_complete: bool = False  # as of this step
     passes_ceiling: bool = False  # a full charge is due or asked for
     wants_grid: bool = False  # for that full charge
-
-    def fills(self, policy: Policy) -> bool:
-        """Whether a charge to this voltage leaves the cells full. An owner may have chosen a lower one."""
-        return 1000 * self.charge_v.value >= lfp.KNEE_MV * policy.profile.cells
+    fills: bool = False  # the charge can reach a voltage that leaves the cells full
 
 
 class Facts(NamedTuple):
@@ -56,7 +52,13 @@ class Facts(NamedTuple):
 
     def full_a(self, direction: Direction) -> float:
         """The stack's current with nothing holding it back."""
-        return sum(self.policy.pack_a(direction, p.capacity_ah).value * p.units for p in self.seen.online)
+        return sum(
+            self.policy.pack_a(direction, p.capacity_ah).value * p.units for p in self.conducting(direction)
+        )
+
+    def conducting(self, direction: Direction) -> Sequence[Pack]:
+        """All that are online, if none conducts."""
+        return [pack for pack in self.seen.online if direction not in pack.blocked] or self.seen.online
 
 
 def tightest(caps: Iterable[tuple[Quantity, Limit]]) -> Allowed:

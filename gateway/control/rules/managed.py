@@ -97,7 +97,8 @@ def toward(facts: Facts, end_v: float, reason: Reason) -> Caps:
 
 def reachable_v(facts: Facts, aim_v: Limit) -> float:
     """A BMS may allow less."""
-    owns = (facts.own[pack.id] for pack in (*facts.seen.online, *facts.seen.lost) if pack.fits_profile)
+    packs = (*facts.seen.online, *facts.seen.lost)
+    owns = (facts.own[pack.id] for pack in packs if pack.fits_profile and pack.on_busbar)
     return min([aim_v.value, *(own[Volts.TOP].value for own in owns if Volts.TOP in own)])
 
 

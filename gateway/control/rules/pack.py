@@ -107,7 +107,9 @@ def bms(pack: Pack, policy: Policy) -> Caps:
             yield direction, Limit(0.0, Reason("BMS", f"it does not allow {direction}", pack.id))
         if limit_a is not None and direction not in pack.outlived:
             yield direction, Limit(limit_a, Reason("BMS", f"its own {direction} limit", pack.id))
-    yield from _window("BMS", pack, policy, said.discharge_voltage_limit_v, said.charge_voltage_limit_v)
+    floor_v = None if DISCHARGE in pack.outlived else said.discharge_voltage_limit_v
+    top_v = None if CHARGE in pack.outlived else said.charge_voltage_limit_v
+    yield from _window("BMS", pack, policy, floor_v, top_v)
 
 
 def no_alarms(pack: Pack, policy: Policy) -> Caps:
@@ -134,7 +136,8 @@ def charge_faults(pack: Pack, policy: Policy) -> list[Reason]:
 
 
 def threshold_notices(pack: Pack, policy: Policy) -> Iterator[Notice]:
-    settings_v = {Volts.TOP: policy.charge_v.value, Volts.FLOOR: policy.discharge_v.value}
+    top_v = policy.charging.full_charge_voltage_v or policy.charge_v.value
+    settings_v = {Volts.TOP: top_v, Volts.FLOOR: policy.discharge_v.value}
     tripping = {}
     for quantity, limit in bms_threshold(pack, policy):
         if isinstance(quantity, Direction):

@@ -18,7 +18,7 @@ def voltages(facts: Facts) -> Caps:
     yield Volts.FLOOR, facts.policy.discharge_v
     # Shrunk below the proper packs beside it, the charge voltage would have those discharged.
     proper_v = stack.voltage_v if stack.cells_per_pack == facts.policy.profile.cells else 0.0
-    for pack in (*seen.online, *seen.displaced, *seen.lost):
+    for pack in (pack for pack in (*seen.online, *seen.displaced, *seen.lost) if pack.on_busbar):
         for quantity, limit in facts.own[pack.id].items():
             if quantity is Volts.TOP and not pack.fits_profile:
                 yield quantity, limit._replace(value=max(limit.value, proper_v))

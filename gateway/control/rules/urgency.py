@@ -1,11 +1,13 @@
 """Whether one reply has cut a limit. This decides only how soon the next step is taken, never its result."""
 
+from math import inf
+
 from gateway.control import lfp
 from gateway.control.estimate.cells import Cells
 from gateway.control.estimate.estimator import takes_charge_when_cold
 from gateway.control.observe.pack import DIRECTIONS, Pack
 from gateway.control.profile import Watch
-from gateway.control.rules.facts import Judged
+from gateway.control.rules.facts import Judged, Volts
 from gateway.control.rules.managed import cell_part, cell_room_mv
 from gateway.model import Reading
 
@@ -21,7 +23,8 @@ def is_routine(before: Pack, after: Pack) -> bool:
 
 def has_cut(before: Judged, after: Judged, cells: Cells | None) -> bool:
     margins = zip(_margins(after, cells), _margins(before, cells), strict=True)
-    return any(now < then * URGENT_BELOW for now, then in margins)
+    top_v, was_v = (each.own[Volts.TOP].value if Volts.TOP in each.own else inf for each in (after, before))
+    return top_v < was_v or any(now < then * URGENT_BELOW for now, then in margins)
 
 
 def _standing(pack: Pack) -> object:

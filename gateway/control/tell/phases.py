@@ -17,7 +17,7 @@ from gateway.control.rules.pack import MIDDLE_CELL_V
 from gateway.control.settings import Policy
 from gateway.control.timing import SUSTAINED_S, Held, Latch
 from gateway.control.volts import STEP_V, clear_of
-from gateway.model import Notice
+from gateway.model import Controls, Notice
 
 Phase = Literal["bulk", "absorption", "float"]
 DAY_S = 86400.0
@@ -60,8 +60,8 @@ class FixedCharge:
         self._policy, self._stored = policy, stored
         self.aim = Aim("table", policy.charge_v)
 
-    def advance(self, facts: Facts, elapsed_s: float, *, asked: bool) -> Aim:
-        """`facts.aim` is the one of the step before. `asked` is the owner's wish for a full charge."""
+    def advance(self, facts: Facts, elapsed_s: float, controls: Controls) -> Aim:
+        """`facts.aim` is the one of the step before."""
         by_bms = _bms_wants_full(facts.seen)
         is_full = facts.known.stack.soc_pct >= 100
         self.aim = self.aim._replace(is_complete=is_full, passes_ceiling=by_bms, wants_grid=by_bms)
@@ -83,21 +83,23 @@ class Phases(FixedCharge):
         self.aim = Aim(stored.phase, policy.charge_v, descent_v=inf)
         self._held = {sign: Held() for sign in Signs._fields}
         self._absorbing_s, self._tail_s = stored.absorbing_s, 0.0
-        self._balanced = Held()
+        self._balanced, self._bms_asks = Held(), Held()
         self._peak_pct = 100.0  # the stack may have been used while the gateway was off
         self._full_due = stored.full_due
         self._since_full_s, self._since_nearly_full_s = stored.since_full_s, stored.since_nearly_full_s
         self._since_gauge_reset_s = inf
         self._has_discharged, self._stalled, self._falls_short = Latch(), Held(), Latch()
 
-    def advance(self, facts: Facts, elapsed_s: float, *, asked: bool) -> Aim:
-        policy, before = self._policy, self.aim
+    def advance(self, facts: Facts, elapsed_s: float, controls: Controls) -> Aim:
+        policy, before, asked = self._policy, self.aim, controls.full_charge
         self._keep_calendar(facts, elapsed_s)
         wants_full = asked or self._full_due
         charge_v = policy.full_charge_v if wants_full else policy.charge_v
         signs = self._signs(
             facts, elapsed_s, wants_full=wants_full, aims_higher=charge_v.value > before.charge_v.value
         )
+        if (controls.max_charge_voltage_v or inf) < charge_v.value:  # then it is not the inverter's doing
+            self._stalled, self._falls_short = Held(), Latch()
         phase = before.phase
         for origin, sign, for_s, to in TRANSITIONS:
             if self._held[sign].follow(origin == before.phase and getattr(signs, sign), elapsed_s, for_s):
@@ -105,7 +107,10 @@ class Phases(FixedCharge):
         is_complete = phase == "float" != before.phase
         if phase == "absorption" != before.phase:
             self._absorbing_s, self._tail_s, self._peak_pct = self._held["at_top"].seconds, 0.0, 0.0
+        # The owner or a BMS may have chosen a voltage below the knee.
+        fills = 1000 * reachable_v(facts, before.charge_v) >= lfp.KNEE_MV * policy.profile.cells
         if is_complete:
+            self._peak_pct = 100.0 if fills else _chargeable_pct(facts)
             self._complete(facts, was_full=wants_full)
         is_overdue = self._since_nearly_full_s >= ASK_GRID_AFTER_S
         self.aim = Aim(
@@ -115,6 +120,7 @@ class Phases(FixedCharge):
             is_complete,
             passes_ceiling=wants_full or is_overdue,
             wants_grid=asked or is_overdue or _bms_wants_full(facts.seen),
+            fills=fills,
         )
         return self.aim
 
@@ -124,11 +130,11 @@ class Phases(FixedCharge):
         is_nearly_full = facts.known.stack.soc_pct >= lfp.NEARLY_FULL_PCT or self.aim.phase == "float"
         self._since_nearly_full_s = 0.0 if is_nearly_full else self._since_nearly_full_s + elapsed_s
         self._full_due |= 0 < self._policy.charging.full_charge_every_days * DAY_S <= self._since_full_s
-        self._full_due |= self.aim.phase == "bulk" and _bms_wants_full(facts.seen)
+        is_asked = self.aim.phase == "bulk" and _bms_wants_full(facts.seen)
+        self._full_due |= self._bms_asks.follow(is_asked, elapsed_s)
 
     def _signs(self, facts: Facts, elapsed_s: float, *, wants_full: bool, aims_higher: bool) -> Signs:
-        policy, known, stack, online = self._policy, facts.known, facts.known.stack, facts.seen.online
-        packs = [pack for pack in online if CHARGE not in pack.blocked] or online
+        policy, known, stack, packs = self._policy, facts.known, facts.known.stack, facts.conducting(CHARGE)
         rate_c, short_v = (
             max(p.rate_c for p in packs),
             reachable_v(facts, self.aim.charge_v) - stack.voltage_v,
@@ -140,7 +146,7 @@ class Phases(FixedCharge):
         knee_mv = lfp.PLATEAU_TOP_MV if short_v <= READS_OFF_V and rate_c <= 0.01 else lfp.KNEE_MV
         on_knee = any(p.typical_mv - known.cells[p.id].most_part_mv >= knee_mv for p in packs)
         at_top = rate_c <= BULK_C and (can_go_no_higher or on_knee)
-        soc_pct = mean_pct(packs, lambda pack: known.soc_pct[pack.id])
+        soc_pct = _chargeable_pct(facts)
         if self.aim.phase == "absorption":
             self._absorbing_s += elapsed_s
             # A small current counts only at the very top: below it, it is a cloud.
@@ -169,13 +175,13 @@ class Phases(FixedCharge):
 
     def _complete(self, facts: Facts, *, was_full: bool) -> None:
         policy, known = self._policy, facts.known
-        self._peak_pct = 100.0 if self.aim.fills(policy) else max(known.soc_pct.values())
         self._full_due = False
         if was_full:
             self._since_full_s = self._since_gauge_reset_s = 0.0
         # A higher voltage makes a BMS reset its gauge. But a voltage that the owner chose stands.
         would_help = (
-            policy.stack.charge_voltage_v is None and policy.full_charge_v.value > policy.charge_v.value
+            policy.stack.charge_voltage_v is None
+            and reachable_v(facts, policy.full_charge_v) > policy.charge_v.value
         )
         if would_help and self._since_gauge_reset_s >= RESET_GAUGES_EVERY_S:
             full = [pack for pack in facts.seen.online if known.cells[pack.id].could_be_full(pack)]
@@ -210,6 +216,10 @@ class Phases(FixedCharge):
                 "since_nearly_full_s": self._since_nearly_full_s,
             }
         )
+
+
+def _chargeable_pct(facts: Facts) -> float:
+    return mean_pct(facts.conducting(CHARGE), lambda pack: facts.known.soc_pct[pack.id])
 
 
 def _bms_wants_full(seen: Observed) -> bool:

@@ -1,11 +1,13 @@
 """From what the rules allow to what the inverter is told, with packs to go by and without."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 from gateway.control.memory import Memory
 from gateway.control.observe.lost import NEARLY_EMPTY_PCT
 from gateway.control.observe.pack import CHARGE, DISCHARGE
+from gateway.control.observe.roster import Observed
 from gateway.control.remote import Remote
 from gateway.control.rules import owner
 from gateway.control.rules.facts import Aim, Allowed, Facts, Volts, tightest
@@ -61,15 +63,16 @@ class Teller:
             self._last_heard_a = limits.discharge_a.value
         return Told(stack, limits)
 
-    def fail_safe(self, aim: Aim, now_s: float, elapsed_s: float, *, heard: bool) -> Told:
-        """`heard` says that a pack answers, though the first round has not ended."""
+    def fail_safe(self, aim: Aim, seen: Observed, own: Mapping[str, Allowed], elapsed_s: float) -> Told:
         waker = self.waker
-        is_waking = waker.is_offering(now_s, elapsed_s, asked="wake" in self._remote.pressed, heard=heard)
+        is_waking = waker.is_offering(seen, elapsed_s, asked="wake" in self._remote.pressed)
         self._last_good = self._last_good or (waker.recall() if is_waking else None)
         if not self._last_good:
             return Told()
         stack, last = self._last_good
         self._stale.follow(True, elapsed_s)
+        if any(DISCHARGE not in pack.blocked and not own[pack.id][DISCHARGE].value for pack in seen.lost):
+            self._last_heard_a = 0.0  # a pack that gives no measurements may still give alarms
         allowed = no_data(last) | dict(off_grid_grace(self._policy, self._last_heard_a, self._stale.seconds))
         offer = dict(waker.waking(stack)) if is_waking else {}
         is_dark = bool(waker.empty) or stack.soc_pct <= NEARLY_EMPTY_PCT or not last.discharge_a.value

@@ -6,6 +6,7 @@ from math import inf
 from gateway.control.memory import StoredEmptyStack
 from gateway.control.observe.lost import NEARLY_EMPTY_PCT
 from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, Pack
+from gateway.control.observe.roster import Observed
 from gateway.control.rules.facts import Caps, Facts, Volts
 from gateway.control.rules.pack import LAST_RATE_C, charge_faults
 from gateway.control.settings import Policy
@@ -63,8 +64,10 @@ class Waker:
                 too_cold_or_hot=True in self._refusals,
             )
 
-    def is_offering(self, now_s: float, elapsed_s: float, *, asked: bool, heard: bool) -> bool:
-        """While there are no fresh limits. `heard` says that a pack answers all the same."""
+    def is_offering(self, seen: Observed, elapsed_s: float, *, asked: bool) -> bool:
+        """While there are no fresh limits. Packs may answer all the same, in the first round."""
+        now_s, heard, in_rack = seen.at_s, bool(seen.online), {pack.id for pack in seen.lost}
+        self._last_heard = [pack for pack in self._last_heard if pack.id in in_rack]
         self._silent_s += elapsed_s
         if self._offered_s == -inf:  # as if the last had been so long ago that the first is soon due
             self._offered_s = now_s + FIRST_AFTER_S - OFFER_EVERY_S

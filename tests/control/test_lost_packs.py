@@ -1,0 +1,78 @@
+"""What a lost pack forbade stands while its cause may, and no longer."""
+
+import pytest
+
+from gateway.model import Alarm, Reading
+from tests.control.test_managed import after, managed
+from tests.support.bench import Bench, cells
+
+HOUR_S = 3600
+
+
+def only_alarms(address, *protections):
+    return Reading(address, warnings=frozenset(), protections=frozenset(protections), discharge_enabled=True)
+
+
+@pytest.mark.parametrize(("protections", "expected_a"), [((), 50), ((Alarm.CELL_UNDERVOLTAGE,), 0)])
+def test_a_pack_that_gives_only_alarms_renews_those_and_not_its_cells(protections, expected_a):
+    bench = managed()
+    bench.set(1, cell_voltages_mv=cells(2850))
+    assert bench.currents() == (100, 0)
+    bench.packs[1] = only_alarms(1, *protections)
+    for soc_pct in range(50, 60):
+        bench.set(0, soc_pct=soc_pct)
+        limits = bench.run(20).limits
+    assert limits.discharge_a.value == expected_a
+
+
+def test_a_request_lapses_where_the_others_cannot_move_whatever_the_lost_gauge_said():
+    bench = managed()
+    bench.set(0, soc_pct=98)
+    bench.set(1, soc_pct=88, discharge_allowed=False)
+    bench.run(5)
+    del bench.packs[1]
+    assert after(bench, HOUR_S - 120).limits.discharge_a.value == 0
+    assert after(bench, 300).limits.discharge_a.value == 50
+
+
+def test_a_voltage_that_its_bms_asked_for_lapses_like_a_current():
+    bench = managed()
+    bench.set(1, charge_voltage_limit_v=53.0)
+    bench.run(5)
+    del bench.packs[1]
+    assert after(bench, 2 * HOUR_S).limits.charge_v.value == 53.0
+    bench.set(0, soc_pct=44)
+    assert bench.run(2).limits.charge_v.value == 55.2
+
+
+def test_its_fading_out_of_the_soc_releases_no_stop():
+    bench = managed(2, "superpack-100")
+    bench.set(0, cell_voltages_mv=(3190,) * 16, soc_pct=14)
+    bench.set(1, cell_voltages_mv=(3140,) * 16, soc_pct=3)
+    bench.run(5)
+    del bench.packs[1]
+    limits = after(bench, 2 * HOUR_S).limits
+    assert (limits.soc_pct, limits.discharge_a.value) == (14, 0)
+    bench.set(0, cell_voltages_mv=(3250,) * 16, soc_pct=20)
+    assert bench.currents()[1] == 50
+
+
+def test_its_alarm_ends_the_off_grid_grace():
+    bench = Bench(failsafe={"offgrid_grace_s": 600})
+    bench.run(5)
+    del bench.packs[0]
+    assert bench.run(20).limits.discharge_a.value == 20
+    bench.packs[0] = only_alarms(0, Alarm.CELL_UNDERVOLTAGE)
+    assert bench.run().limits.discharge_a.value == 0
+
+
+def test_once_removed_its_fault_no_longer_keeps_the_others_asleep():
+    bench = managed()
+    bench.set(1, protections=frozenset({Alarm.HARDWARE_FAULT}))
+    bench.run(5)
+    bench.packs.clear()
+    bench.run(30)
+    for commands, expected_a in (({"wake": "PRESS"}, 0), ({"pack_removed": "1", "wake": "PRESS"}, 5)):
+        for command in commands.items():
+            bench.controller.remote.command(*command)
+        assert bench.run().limits.charge_a.value == expected_a
