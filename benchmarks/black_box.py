@@ -16,11 +16,11 @@ from gateway.model import Event, Exchange, Source
 from gateway.outputs.blackbox.output import BlackboxOutput
 from gateway.outputs.blackbox.recording import setup_document
 from gateway.outputs.blackbox.settings import BlackboxSettings
-from gateway.outputs.warnings.output import EarlyWarnings
+from gateway.outputs.early_warnings.output import EarlyWarnings
 from gateway.packs.seplos.v2 import SUMMARY, TELEMETRY, SeplosV2
 from gateway.packs.ydt1363 import Frame
 from gateway.sim.plant.loop import ClosedLoop, Scenario
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 
 PACKS, SECONDS, HOUR_S = 16, 150, 3600
 ALARM = Event("alarm", "warning", "warning: cell_imbalance", "3")

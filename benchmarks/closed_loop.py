@@ -14,8 +14,8 @@ from dataclasses import replace
 from statistics import median
 
 from gateway.sim.plant.draw import Drawn, draw
-from gateway.sim.plant.figures import ESSENTIAL, Score
 from gateway.sim.plant.judge import score
+from gateway.sim.plant.scoring.figures import ESSENTIAL, Score
 
 MODES = ("managed", "table", "usual")
 Result = tuple[Drawn, Score]

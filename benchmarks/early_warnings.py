@@ -11,7 +11,7 @@ from collections.abc import Callable
 from random import Random
 from typing import NamedTuple
 
-from gateway.outputs.warnings.output import EarlyWarnings
+from gateway.outputs.early_warnings.output import EarlyWarnings
 from gateway.sim.plant.faults import Fault
 from gateway.sim.plant.loop import ClosedLoop, Scenario
 from gateway.sim.plant.pack import SimPack

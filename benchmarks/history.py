@@ -17,11 +17,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from gateway.model import Event, Snapshot
+from gateway.outputs.early_warnings.output import EarlyWarnings
 from gateway.outputs.history.file import FILE_NAME, HistoryFile
 from gateway.outputs.history.output import HistoryOutput
 from gateway.outputs.history.plots import Plots
 from gateway.outputs.history.records import Contents
-from gateway.outputs.warnings.output import EarlyWarnings
 from gateway.sim.plant.loop import ClosedLoop, Scenario
 from gateway.sim.plant.site import Site
 

@@ -30,7 +30,7 @@ from gateway.packs.seplos.v2 import SeplosV2
 from gateway.sim.plant.faults import Fault
 from gateway.sim.plant.loop import ClosedLoop, Scenario
 from gateway.sim.plant.site import DAY_S, Site
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 
 PACKS, STALE_AFTER_S = 3, 10.0
 FAULTS = ("cable out", "pack silent", "lossy", "babble", "late", "impossible", "dead sensor", "restart")

@@ -113,7 +113,7 @@ class Service:
         except ValueError as error:
             log.warning(f"ignored a command: {error}", control=name[:40], payload=payload[:40])
         else:
-            log.info("remote command", control=name, payload=payload[:40])
+            log.info(f"remote command: {name}", payload=payload[:40])
             self._wake.set()
 
     def _clear_controls(self) -> None:

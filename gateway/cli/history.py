@@ -7,7 +7,7 @@ from typing import TextIO
 import click
 
 from gateway.bus.exchange import BusyLineError
-from gateway.bus.history import Download, HistoryError
+from gateway.bus.fault_records import Download, HistoryError
 from gateway.bus.line import open_line
 from gateway.bus.settings import BusSettings
 from gateway.cli._common import SetupError, config_option, load_config

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from gateway.config.loading import Config
+from gateway.outputs.early_warnings.output import EarlyWarnings
 from gateway.outputs.history.boots import boot_id
 from gateway.outputs.history.output import HistoryOutput
 from gateway.outputs.history.plots import Plots
 from gateway.outputs.output import Output
-from gateway.outputs.warnings.output import EarlyWarnings
 
 
 def outputs(config: Config, command: Callable[[str, str], None]) -> Iterator[Output]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from gateway.sim.can_port import CanPort, Told
 from gateway.sim.healthy import healthy
 from gateway.sim.port import PackPort
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 
 CONFIG = """
 stack = {{ profile = "seplos-polo" }}

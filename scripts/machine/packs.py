@@ -6,7 +6,7 @@ import sys
 import tty
 
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 
 
 def main(ports: list[str]) -> None:

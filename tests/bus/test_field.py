@@ -5,8 +5,8 @@ import pytest
 from gateway.control.controller import Controller
 from gateway.sim.healthy import healthy
 from gateway.sim.wire import daly
-from gateway.sim.wire.eg4_ll import Eg4LlMasterLinkBus
-from gateway.sim.wire.jbd import JbdPacks
+from gateway.sim.wire.eg4.ll import Eg4LlMasterLinkBus
+from gateway.sim.wire.jbd.classic import JbdPacks
 from gateway.sim.wire.line import Faults, Line
 from gateway.sim.wire.rtu import framed
 from tests.bus.test_jk import Tool

@@ -8,7 +8,7 @@ from gateway.packs.driver import Wiring
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.line import Faults, Line
 from gateway.sim.wire.pylontech import PylontechConsole
-from gateway.sim.wire.seplos_v2 import SeplosV2MasterBus
+from gateway.sim.wire.seplos.v2 import SeplosV2MasterBus
 from gateway.sim.wire.wirings import WIRINGS
 from tests.support.bench import policy
 from tests.support.virtual import VirtualPort

@@ -9,7 +9,7 @@ from urllib.request import urlopen
 
 from gateway.sim import broker
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.support.rig import wait_for
 
 ROOT, SITE = (Path(os.environ[f"PACKGATE_ARM_{name}"]) for name in ("ROOT", "SITE"))

@@ -9,7 +9,7 @@ from gateway.cli import main
 from gateway.model import InverterHealth, Snapshot
 from gateway.outputs.heartbeat import HeartbeatOutput
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.support.rig import wait_for
 
 

@@ -1,7 +1,7 @@
 """The Home Assistant app as a process, under a stand-in Supervisor."""
 
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.support.rig import toml, wait_for
 from tests.support.supervisor import PASSWORD, TOKEN, Supervisor
 

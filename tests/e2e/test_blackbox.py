@@ -7,7 +7,7 @@ from urllib.request import urlopen
 
 from gateway.sim import broker
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.support.bench import cells
 from tests.support.blackbox import Flight, packgate
 from tests.support.odd_packs import Rewritten, with_a_short_checksum

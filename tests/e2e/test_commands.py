@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from gateway.packs import PROTOCOLS
 from gateway.sim.healthy import healthy
 from gateway.sim.port import PackPort
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus, SeplosV2MasterBus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus, SeplosV2MasterBus
 from gateway.sim.wire.wirings import WIRINGS
 from tests.support.rig import PACKGATE
 

@@ -16,7 +16,7 @@ from gateway.sim import broker
 from gateway.sim.healthy import healthy
 from gateway.sim.port import PackBridge, PackPort
 from gateway.sim.wire.line import Faults
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.support.rig import PACKGATE, wait_for
 
 IMPATIENT = {"profile": "seplos-polo", "stale_after_s": 3}

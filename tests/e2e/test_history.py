@@ -9,7 +9,7 @@ import sys
 from gateway.outputs.history.file import FILE_NAME, HistoryFile
 from gateway.sim.broker import LOOPBACK, free_port
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.outputs.serving import direct, get, is_listening
 from tests.outputs.test_history_file import VERSION_1
 from tests.support.bench import cells

@@ -6,7 +6,7 @@ import zipfile
 from pathlib import Path
 
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 
 ROOT = Path(__file__).parents[2]
 

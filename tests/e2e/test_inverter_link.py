@@ -10,7 +10,7 @@ import pytest
 from gateway.sim.can_port import CanPort
 from gateway.sim.healthy import healthy
 from gateway.sim.rs485_inverter import ROUNDS, Rs485Inverter
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.inverter.firmware import Lawicel
 from tests.inverter.test_diagnosis import talking
 from tests.support.bench import cells

@@ -5,7 +5,7 @@ import signal
 
 from gateway.packs.ydt1363 import AsciiSplitter, Frame
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.support.bench import cells
 from tests.support.recordings import recorded
 from tests.support.rig import wait_for

@@ -3,7 +3,7 @@
 import signal
 
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.support.bench import cells
 from tests.support.rig import wait_for
 

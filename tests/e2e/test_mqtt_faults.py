@@ -12,7 +12,7 @@ from gateway.outputs.mqtt.diagnosis import diagnose
 from gateway.outputs.mqtt.settings import PASSWORD_VARIABLE, MqttSettings
 from gateway.sim import broker
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.support.bench import cells
 from tests.support.rig import wait_for
 

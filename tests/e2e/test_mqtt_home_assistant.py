@@ -4,7 +4,7 @@ import re
 
 from gateway.model import Alarm
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.outputs.test_discovery import dashboard_entity_ids
 from tests.outputs.test_released_entities import released
 from tests.support.home_assistant import HomeAssistant, needs_home_assistant

@@ -10,7 +10,7 @@ from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from gateway.sim.broker import LOOPBACK, free_port
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.outputs.serving import connect, get, is_listening
 from tests.support.bench import cells
 from tests.support.rig import PACKGATE, wait_for

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from gateway.model import Limit, PackState, Reason, Snapshot
-from gateway.outputs.warnings.output import EarlyWarnings
+from gateway.outputs.early_warnings.output import EarlyWarnings
 from gateway.sim.healthy import healthy
 from tests.support.bench import cells
 

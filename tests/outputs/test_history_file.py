@@ -9,10 +9,10 @@ from random import Random
 import pytest
 
 from gateway.model import Snapshot
+from gateway.outputs.early_warnings.output import EarlyWarnings
 from gateway.outputs.history import file, records
 from gateway.outputs.history.output import HistoryOutput
 from gateway.outputs.history.plots import Plots
-from gateway.outputs.warnings.output import EarlyWarnings
 from tests.support.history import NOON, Pi
 
 VERSION_1 = Path(__file__).with_name("history-version-1.dat")

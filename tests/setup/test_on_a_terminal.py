@@ -4,7 +4,7 @@ import signal
 import tomllib
 
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.setup.installed import Systemd, Terminal, config_in
 from tests.setup.machine import Machine
 from tests.support.rig import wait_for

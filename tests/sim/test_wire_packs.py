@@ -8,7 +8,7 @@ from gateway.model import Alarm, Thresholds
 from gateway.packs import driver_class
 from gateway.packs.ydt1363 import Frame, parse
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.pace import PaceRs232
+from gateway.sim.wire.pace.over_ascii import PaceRs232
 from gateway.sim.wire.packs import words
 from gateway.sim.wire.pylontech import PylontechConsole
 from gateway.sim.wire.rtu import framed

@@ -7,12 +7,12 @@ import pytest
 from gateway.model import Alarm
 from gateway.sim.healthy import healthy
 from gateway.sim.wire import pylontech
-from gateway.sim.wire.pace import PaceLinkBus, PaceRs232
-from gateway.sim.wire.pace_modbus import PaceModbus
-from gateway.sim.wire.pace_replies import Layout
+from gateway.sim.wire.pace.over_ascii import PaceLinkBus, PaceRs232
+from gateway.sim.wire.pace.over_modbus import PaceModbus
+from gateway.sim.wire.pace.replies import Layout
 from gateway.sim.wire.pylontech import PylontechStack
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
-from gateway.sim.wire.seplos_v3 import SeplosV3Linked, SeplosV3Pack
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v3 import SeplosV3Linked, SeplosV3Pack
 from tests.support.recordings import recorded
 
 

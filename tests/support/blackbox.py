@@ -17,7 +17,7 @@ from gateway.packs.driver import Wiring
 from gateway.packs.seplos.v2 import IDENTITY, STATUS, TELEMETRY, SeplosV2
 from gateway.packs.ydt1363 import Frame
 from gateway.sim.healthy import healthy
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.support.bench import policy
 
 START_S = 5000.0

@@ -4,7 +4,9 @@ import struct
 
 from gateway.packs.rtu import Read
 from gateway.packs.ydt1363 import Frame, parse
-from gateway.sim.wire import daly, eg4_lifepower, jbd, jk, rtu
+from gateway.sim.wire import daly, jk, rtu
+from gateway.sim.wire.eg4 import lifepower as eg4_lifepower
+from gateway.sim.wire.jbd import classic as jbd
 
 
 def _ascii(request, payload):

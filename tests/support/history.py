@@ -3,9 +3,9 @@
 from dataclasses import replace
 from itertools import count
 
+from gateway.outputs.early_warnings.output import EarlyWarnings
 from gateway.outputs.history.output import HistoryOutput
 from gateway.outputs.history.plots import Plots
-from gateway.outputs.warnings.output import EarlyWarnings
 from tests.support.bench import Bench
 
 NOON = 1_781_524_800.0  # 15 June 2026, in UTC

@@ -5,7 +5,7 @@ from math import inf
 
 from gateway.control.profile import Profile
 from gateway.inverter.content import dialects
-from gateway.inverter.content.obedience import ExcessWatch, LeakStop
+from gateway.inverter.content.disobedience_notice import ExcessWatch, LeakStop
 from gateway.inverter.content.values import Report, down, plain_report, up
 from gateway.inverter.settings import InverterSettings
 from gateway.model import Alarm, Notice, Snapshot

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from gateway.logs import log
 from gateway.model import Event, Notice, Snapshot
+from gateway.outputs.early_warnings.output import EarlyWarnings
 from gateway.outputs.history.file import HistoryFile
 from gateway.outputs.history.plots import Plots
 from gateway.outputs.history.records import Contents
 from gateway.outputs.output import Output
-from gateway.outputs.warnings.output import EarlyWarnings
 
 SAVE_EVERY_S = 270.0  # a power cut may lose five minutes; the rest of them is for a slow card
 SAVE_A_CUT_EVERY_S = 3600.0

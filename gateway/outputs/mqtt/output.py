@@ -122,7 +122,7 @@ class MqttOutput(Output):
                 continue
             try:
                 _send(connection, publisher.forget(payload, self._snapshot or Snapshot(0.0)))
-                log.info("remote command", control=name, payload=payload)
+                log.info(f"remote command: {name}", payload=payload)
             except ValueError as error:
                 ignore(name, str(error))
 

@@ -9,10 +9,10 @@ from statistics import fmean, median
 
 from gateway.control.profile import Watch
 from gateway.model import Alarm, Direction, Snapshot
-from gateway.sim.plant.allowed import ENDS, Allowed
-from gateway.sim.plant.day import Day, gauge_headroom_pct
-from gateway.sim.plant.figures import Score
 from gateway.sim.plant.loop import FINE_S, ClosedLoop, Scenario
+from gateway.sim.plant.scoring.allowed import ENDS, Allowed
+from gateway.sim.plant.scoring.day import Day, gauge_headroom_pct
+from gateway.sim.plant.scoring.figures import Score
 from gateway.sim.plant.site import DAY_S, HOUR_S
 from gateway.sim.plant.stack import LEAST_DISCHARGE_C
 from gateway.sim.plant.usual import UsualGateway

@@ -7,20 +7,21 @@ from typing import NamedTuple
 
 from gateway.model import Reading
 from gateway.sim.port import PackBridge, PackPort, Port
-from gateway.sim.wire import pace, pylontech
+from gateway.sim.wire import pylontech
 from gateway.sim.wire.daly import DalyPacks
-from gateway.sim.wire.eg4_lifepower import REVOV, LifepowerPacks
-from gateway.sim.wire.eg4_ll import Eg4LlMasterLinkBus, Eg4LlPacks
-from gateway.sim.wire.jbd import JbdPacks
-from gateway.sim.wire.jbd_up import JbdUpPacks
+from gateway.sim.wire.eg4.lifepower import REVOV, LifepowerPacks
+from gateway.sim.wire.eg4.ll import Eg4LlMasterLinkBus, Eg4LlPacks
+from gateway.sim.wire.jbd.classic import JbdPacks
+from gateway.sim.wire.jbd.up import JbdUpPacks
 from gateway.sim.wire.jk import JkMasterLinkBus, JkPacks
 from gateway.sim.wire.line import NO_FAULTS, Faults
-from gateway.sim.wire.pace import PaceLinkBus, PaceMasterLinkBus, PaceRs232
-from gateway.sim.wire.pace_modbus import PaceModbus
+from gateway.sim.wire.pace import over_ascii as pace
+from gateway.sim.wire.pace.over_ascii import PaceLinkBus, PaceMasterLinkBus, PaceRs232
+from gateway.sim.wire.pace.over_modbus import PaceModbus
 from gateway.sim.wire.packs import Packs
 from gateway.sim.wire.pylontech import PylontechStack
-from gateway.sim.wire.seplos_v2 import SeplosV2Bus, SeplosV2InverterPort, SeplosV2MasterBus
-from gateway.sim.wire.seplos_v3 import SeplosV3Linked, SeplosV3Pack
+from gateway.sim.wire.seplos.v2 import SeplosV2Bus, SeplosV2InverterPort, SeplosV2MasterBus
+from gateway.sim.wire.seplos.v3 import SeplosV3Linked, SeplosV3Pack
 
 _Device = Callable[[Mapping[int, Reading]], Packs]
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from gateway.model import Notice, PackState
-from gateway.outputs.warnings.cells import Cells
-from gateway.outputs.warnings.currents import Currents
-from gateway.outputs.warnings.gauges import Gauges
+from gateway.outputs.early_warnings.cells import Cells
+from gateway.outputs.early_warnings.currents import Currents
+from gateway.outputs.early_warnings.gauges import Gauges
 
 FORGET_A_PACK_AFTER_S = 7 * 86400.0
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from gateway.model import Alarm, Reading
-from gateway.sim.wire import pace_replies as pace
+from gateway.sim.wire.pace import replies as pace
 from gateway.sim.wire.packs import (
     balancing,
     bits,

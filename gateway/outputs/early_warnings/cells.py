@@ -11,7 +11,7 @@ from enum import StrEnum, auto
 from typing import Annotated
 
 from gateway.model import Notice
-from gateway.outputs.warnings.sample import (
+from gateway.outputs.early_warnings.sample import (
     EMPTY_FROM_MV,
     FULL_FROM_MV,
     NEVER_S,

@@ -12,7 +12,7 @@ from statistics import median, median_high
 from typing import Annotated, NamedTuple
 
 from gateway.model import Notice
-from gateway.outputs.warnings.sample import NEVER_S, NOT_STORED, Sample
+from gateway.outputs.early_warnings.sample import NEVER_S, NOT_STORED, Sample
 
 SWING_OVER_S = 120.0
 SMALLEST_C = 0.02  # below this, some BMSs report no current at all

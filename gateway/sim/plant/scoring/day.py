@@ -7,11 +7,11 @@ from math import inf
 from gateway.control.profile import Watch
 from gateway.control.settings import Policy
 from gateway.model import Direction, Snapshot
-from gateway.sim.plant import window
-from gateway.sim.plant.allowed import ENDS, Allowed
-from gateway.sim.plant.figures import Score
 from gateway.sim.plant.makes import SEPLOS
 from gateway.sim.plant.pack import SimPack
+from gateway.sim.plant.scoring import window
+from gateway.sim.plant.scoring.allowed import ENDS, Allowed
+from gateway.sim.plant.scoring.figures import Score
 from gateway.sim.plant.site import DAY_S, HOUR_S
 from gateway.sim.plant.stack import Plant
 

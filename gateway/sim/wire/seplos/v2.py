@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 
 from gateway.model import Reading
-from gateway.sim.wire import seplos_v2_replies as replies
 from gateway.sim.wire.ascii import ALL, BAD_FORMAT, BAD_LENGTH, AsciiPacks, Request
 from gateway.sim.wire.packs import History, clock, one_trip, serial, text
+from gateway.sim.wire.seplos import v2_replies as replies
 
 MASTER, STACK_ADDRESS = 0, 0x12
 SUMMARY, HISTORY = 0x5A, 0x4B

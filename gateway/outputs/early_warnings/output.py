@@ -7,10 +7,10 @@ from pydantic import TypeAdapter
 
 from gateway.model import Event, Snapshot
 from gateway.outputs.documents import Document
+from gateway.outputs.early_warnings.cells import Cells
+from gateway.outputs.early_warnings.evidence import Evidence
+from gateway.outputs.early_warnings.sample import Sample
 from gateway.outputs.output import Output
-from gateway.outputs.warnings.cells import Cells
-from gateway.outputs.warnings.evidence import Evidence
-from gateway.outputs.warnings.sample import Sample
 
 CURRENTS_EVERY_S = 5.0
 CELLS_EVERY_S = 15.0  # longer than it takes to read every cell anew

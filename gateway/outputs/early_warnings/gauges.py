@@ -10,7 +10,7 @@ from math import exp
 from statistics import median
 
 from gateway.model import Notice
-from gateway.outputs.warnings.sample import EMPTY_FROM_MV, FULL_FROM_MV, RESTING_C, Sample, charge_pct
+from gateway.outputs.early_warnings.sample import EMPTY_FROM_MV, FULL_FROM_MV, RESTING_C, Sample, charge_pct
 
 WARN_FROM_PCT, CLEAR_WITHIN_PCT, SAME_GAP_WITHIN_PCT = 10.0, 5.0, 3.0
 SAME_VOLTAGE_WITHIN_MV = 25

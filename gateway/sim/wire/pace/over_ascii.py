@@ -6,9 +6,9 @@ Whether they check the version of a request is not known. These do not, which is
 from collections.abc import Iterator, Mapping
 
 from gateway.model import Reading
-from gateway.sim.wire import pace_replies as replies
 from gateway.sim.wire.ascii import ALL, AsciiPacks, Request
-from gateway.sim.wire.pace_replies import Layout
+from gateway.sim.wire.pace import replies
+from gateway.sim.wire.pace.replies import Layout
 from gateway.sim.wire.packs import History, clock, one_trip, scaled, serial, text, words
 
 MASTER = 1

@@ -1,0 +1,1 @@
+"""The yardsticks and figures by which judge.py scores a run."""

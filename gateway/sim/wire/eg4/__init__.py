@@ -1,0 +1,1 @@
+"""Simulated EG4 packs."""

@@ -1,0 +1,1 @@
+"""Simulated JBD packs."""

@@ -1,0 +1,1 @@
+"""Simulated Seplos packs."""
