@@ -37,11 +37,11 @@ _STUCK = "the adapter or bridge does not respond; unplug it and plug it in again
 _IN_USE = "it is in use, perhaps by another packgate command or a running packgate; stop that first"
 _UNREACHABLE = "the bridge does not answer; check its address and power"
 _ADVICE = {
-    errno.ENOENT: "it does not exist; plug the adapter in, or find its name in /dev/serial/by-id",
+    errno.ENOENT: "it does not exist; plug the adapter into its usual socket, or run `packgate setup`",
     errno.EACCES: "permission denied; add this user to the group 'dialout'",
     errno.EAGAIN: _IN_USE,
     errno.EBUSY: _IN_USE,
-    errno.ENOTTY: "it is not a serial port; find the adapter's name in /dev/serial/by-id",
+    errno.ENOTTY: "it is not a serial port; `packgate setup` lists the adapters",
     errno.ENXIO: _GONE,
     errno.EIO: _GONE,
     errno.EPIPE: _GONE,

@@ -170,12 +170,13 @@ class BusReader:
             self._problem = None  # it is asking for packs that are not there
         elif traffic == MASTER:
             self._heard_s = monotonic()  # the line is alive, if of no use
-            advice = f"If that is a pack, {self._driver.master_advice}; if not, check the protocol setting"
-            self._report("foreign_master", f"{MASTER}. {advice}")
+            advice = f"If the packs do speak {self._driver.name}: {self._driver.master_advice}"
+            self._report("foreign_master", f"{MASTER}. `packgate scan` names its protocol. {advice}")
         elif traffic == NOISE:
             self._report("line_noise", f"{NOISE}. It comes unasked, so the gateway stays silent")
         elif self.settings.mode == "listen":
-            self._report("no_traffic", 'nobody is polling. Check the wiring, or use mode = "auto"')
+            check = "Check that the master pack is on, and its cable"
+            self._report("no_traffic", f'nobody is polling. {check}, or use mode = "auto"')
 
     async def _poll(self, line: Line, scheduler: Scheduler) -> None:
         asker = Asker(line, self._driver, self._errors)

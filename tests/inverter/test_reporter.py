@@ -177,6 +177,14 @@ def test_an_sma_that_cannot_take_the_discharge_voltage_is_noticed():
     assert codes(each) == {"inverter_range"}
 
 
+def test_a_current_that_trails_a_taper_is_not_blamed_on_the_inverter():
+    each = reporter("deye")
+    limits_a = [150 * 0.97**second for second in range(70)]
+    for second, (current_a, limit_a) in enumerate(zip(limits_a, limits_a[8:], strict=False)):
+        feed(each, 1, second, current_a=current_a, charge_current_limit_a=limit_a)
+        assert not each.notices
+
+
 @pytest.mark.parametrize(("way", "current_a", "near_a"), [("charge", 175, 155), ("discharge", -230, -205)])
 def test_current_above_the_limit_is_noticed_only_when_it_lasts(way, current_a, near_a):
     each = reporter("deye")

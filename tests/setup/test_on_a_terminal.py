@@ -40,7 +40,7 @@ def test_from_no_file_to_limits_on_can_with_wrong_answers_on_the_way(rig):
     owner.answer("The user name", "me")
     owner.answer("The password", "hunter2")
     owner.answer("charge 55.2 V.*up to 100 A in.*Write", "")
-    owner.answer("these packs are read: 0, 1.*accepts the login of me.*Start the gateway\\?", "")
+    owner.answer("these packs are read: 0, 1.*accepts the login.*Start the gateway\\?", "")
     assert owner.status() == 0
     assert rig.told(charge_a=100, discharge_a=100).charge_v > 53
     assert systemd.calls == ["restart"]

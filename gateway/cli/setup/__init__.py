@@ -109,19 +109,19 @@ def _show_faults(draft: Draft) -> None:
 def _stack(config: Config, packs: Sequence[Reading]) -> Iterator[str]:
     policy = config.policy
     capacities_ah = list(filter(None, (policy.capacity_ah(capacity_of(pack)) for pack in packs)))
-    if not packs or len(capacities_ah) < len(packs):
-        return
-    most_a = {}
-    for direction in Direction:
-        sum_a = sum(policy.pack_a(direction, ah).value for ah in capacities_ah)
-        cap = policy.stack_a(direction)
-        most_a[direction] = min(sum_a, cap.value) if cap else sum_a
-    yield (
-        f"These packs up to {most_a[Direction.CHARGE]:g} A in and {most_a[Direction.DISCHARGE]:g} A out; "
-        "less when full, empty, cold or hot"
-    )
+    if packs and len(capacities_ah) == len(packs):
+        most_a = {}
+        for direction in Direction:
+            sum_a = sum(policy.pack_a(direction, ah).value for ah in capacities_ah)
+            cap = policy.stack_a(direction)
+            most_a[direction] = min(sum_a, cap.value) if cap else sum_a
+        yield (
+            f"Whole stack up to {most_a[Direction.CHARGE]:g} A in and {most_a[Direction.DISCHARGE]:g} A out; "
+            "less when full, empty, cold or hot"
+        )
     if not all(map(policy.stack_a, Direction)):
-        yield "If the cables or the fuse take less, set the max_ currents under [stack]."
+        yield "If the cables or the fuse take less than all packs together, set max_charge_current_a"
+        yield "and max_discharge_current_a under [stack]."
 
 
 def _apply(draft: Draft, config: Config, dialogue: Dialogue) -> None:

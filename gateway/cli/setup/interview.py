@@ -66,6 +66,7 @@ class Interview:
         given, draft, ports = self._given, self._draft, self._bus_ports()
         if ports and "profile" in draft.section("stack") and not (given.port or given.rs485_rts):
             say(f"The file has them on {', '.join(ports)}")
+            explain("A pack that the file does not list is not read, so scan if you have added one.")
             if not self._dialogue.confirm("Scan for them again?", default=False):
                 if given.profile:
                     draft.set_stack(profile=choices.profile_named(given.profile, draft.path.parent, None))

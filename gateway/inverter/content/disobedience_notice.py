@@ -25,17 +25,25 @@ class _Lasting:
             self.holds, self._differs_since_s = holds, inf
 
 
+def _exceeds(current_a: float, limit_a: float) -> bool:
+    return current_a > limit_a * (1 + EXCESS_MARGIN) + EXCESS_MARGIN_A
+
+
 class ExcessWatch:
     def __init__(self) -> None:
         self._excess = {direction: _Lasting() for direction in Direction}
+        self._met_a = dict.fromkeys(Direction, inf)  # the limit when the current last came within it
 
     def observe(self, report: Report, now_s: float) -> None:
         for direction, current_a, limit_a in (
             (Direction.CHARGE, report.current_a, report.charge_a),
             (Direction.DISCHARGE, -report.current_a, report.discharge_a),
         ):
-            tolerated_a = limit_a * (1 + EXCESS_MARGIN) + EXCESS_MARGIN_A
-            self._excess[direction].observe(now_s, holds=current_a > tolerated_a)
+            # A current that trails a falling limit is late, but obedient.
+            if not _exceeds(current_a, max(limit_a, self._met_a[direction])):
+                self._met_a[direction] = limit_a
+                self._excess[direction].observe(now_s, holds=False)
+            self._excess[direction].observe(now_s, holds=_exceeds(current_a, limit_a))
 
     @property
     def notices(self) -> Iterator[Notice]:

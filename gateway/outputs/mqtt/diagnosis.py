@@ -21,7 +21,7 @@ def diagnose(settings: MqttSettings) -> Iterator[tuple[bool, str]]:
     client.on_message = lambda _client, _data, message: echoes.add(message.topic)
     try:
         with connection:
-            login = f"the login of {settings.username}" if settings.username else "a client without a login"
+            login = "the login" if settings.username else "a client without a login"
             over = ", over TLS" if settings.tls else ""
             yield True, f"the MQTT broker at {settings.host}:{settings.port} accepts {login}{over}"
             # A broker drops in silence what its access list forbids, so only an echo proves the right.
