@@ -1,12 +1,22 @@
+import threading
 from contextlib import ExitStack
 
 import pytest
+import structlog
 from hypothesis import settings
 
 from tests.support.rig import Rig
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def logging_as_it_was(monkeypatch):
+    """A command that runs in this process sets up the log, which the next test must not inherit."""
+    monkeypatch.setattr("threading.excepthook", threading.excepthook)
+    yield
+    structlog.reset_defaults()
 
 
 @pytest.fixture

@@ -1,5 +1,4 @@
 import json
-import threading
 
 import pytest
 import structlog
@@ -9,7 +8,7 @@ from tests.support.rig import wait_for
 
 
 @pytest.fixture
-def written(monkeypatch):
+def written():
     def write(style, *calls):
         lines = []
         flush = logs.configure(style, "info", lines.append)
@@ -19,9 +18,7 @@ def written(monkeypatch):
         wait_for(lambda: lines)
         return lines
 
-    monkeypatch.setattr("threading.excepthook", threading.excepthook)
-    yield write
-    structlog.reset_defaults()
+    return write
 
 
 def test_journald_gets_one_plain_line_with_its_priority(written, monkeypatch):

@@ -53,7 +53,7 @@ def test_a_cut_reaches_the_inverter_and_every_reader_through_a_crowd(rig):
         assert (battery.AChaMax.cvalue, battery.A.cvalue, battery.CellVMax.cvalue) == (0, 20, 3.61)
         done.set()
         # A Seplos's summary makes the cut; which cell it was comes with the next snapshot.
-        wait_for(lambda: b"cell 7" in get(web, "/api/state")[1])
+        wait_for(lambda: "cell 7" in get(web, "/api/state")[1])
         shown = subprocess.run(
             [*PACKGATE, "status", "--config", rig.config_path], capture_output=True, text=True
         )
