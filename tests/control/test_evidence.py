@@ -392,3 +392,12 @@ def test_a_lower_voltage_from_a_bms_does_not_wait_for_the_next_second():
     bench.run()
     bench.set(0, charge_voltage_limit_v=53.0)
     assert bench.controller.take("0", bench.packs[0], Source(), bench.now_s)
+
+
+@pytest.mark.parametrize(("count", "expected_pct"), [(1, 10), (2, 30)])
+def test_a_flat_cell_asks_for_the_grid_though_its_bms_has_cut_off(count, expected_pct):
+    bench = managed(count, force_charge=True)
+    set_all(bench, 3280, soc_pct=30)
+    bench.set(0, cell_voltages_mv=cells(2650, rest_mv=3200), soc_pct=30, discharge_enabled=False)
+    limits = bench.run(300).limits
+    assert (limits.force_charge, limits.soc_pct) == (True, expected_pct)

@@ -91,7 +91,10 @@ class ManagedEstimator(Estimator):
         gauges, counted = self._gauges, _counted(seen)
         able = [pack for pack in counted if DISCHARGE not in pack.blocked]
         soc_pct = self._follow_soc(able if any(p.presence == 1 for p in able) else counted)
-        low = [p for p in seen.online if DISCHARGE not in p.blocked and self._cells[p.id].could_be_empty(p)]
+        low = [pack for pack in seen.online if pack.on_busbar and self._cells[pack.id].could_be_empty(pack)]
+        has_stopped = any(
+            _is_stopped_by_voltage(pack) for pack in low if not able or DISCHARGE not in pack.blocked
+        )
         if 0 < limit_a < inf and any(map(takes_charge_when_cold, seen.online)):
             self._heater_misused_s = seen.at_s
         return known._replace(
@@ -100,7 +103,7 @@ class ManagedEstimator(Estimator):
             soc_pct={pack.id: gauges[pack.id].usable_pct(pack) for pack in seen.online},
             cells=self._cells,
             ripple={direction: shares.ripple for direction, shares in self._shares.items()},
-            is_empty=self._empty.follow(any(map(_is_stopped_by_voltage, low)), elapsed_s),
+            is_empty=self._empty.follow(has_stopped, elapsed_s),
             is_flat=self._follow_flat(low, elapsed_s),
             holding_v=self._holding_v(seen, known.stack, limit_a, elapsed_s) if told else inf,
             heater_is_misused=seen.at_s - self._heater_misused_s < HEATER_WITHDRAWN_FOR_S,
