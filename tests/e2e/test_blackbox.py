@@ -48,7 +48,8 @@ def test_the_page_shows_what_happened_before_this_start(rig):
         with suppress(OSError), urlopen(f"http://{listen}/api/events") as response:
             return response.read().decode()
 
-    assert "charge stopped by OV" in wait_for(served)
+    # The server does not wait for the disk: another thread adds the earlier events.
+    assert wait_for(lambda: "charge stopped by OV" in (served() or ""))
 
 
 def test_an_unusable_state_folder_does_not_touch_the_inverter(rig):
