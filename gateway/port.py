@@ -120,7 +120,7 @@ class Port:
         self.name = name
         self.is_bridge = name.startswith(BRIDGE)  # then the baud rate is set in the bridge, not by us
         self._rs485_rts = rs485_rts
-        self._descriptor = -1
+        self._descriptor, self._poll = -1, select.poll()
         self._identity: tuple[int, int] | None = None
         self._closed: Future[None] | None = None  # by the thread that held it last
 
@@ -129,12 +129,14 @@ class Port:
         """For a thread that may block. Afterwards the lock is free."""
         with closing(self._connect() if self.is_bridge else self._open_device(baud)) as handle:
             self._descriptor, self._identity = handle.fileno(), identity(self.name)
+            self._poll = select.poll()
+            self._poll.register(self._descriptor, select.POLLIN)
             try:
                 yield
             finally:
                 if self.unsent_bytes:  # on a pty, a discard would also take what the far end has yet to read
                     self.discard_output()
-                self._descriptor = -1
+                self._descriptor, self._poll = -1, select.poll()
 
     @asynccontextmanager
     async def opened_off_loop(self, baud: int) -> AsyncIterator[None]:
@@ -177,9 +179,7 @@ class Port:
 
     def read(self, wait_s: float = 0.0) -> bytes:
         """Whatever has come. Only a thread may wait for it."""
-        poll = select.poll()
-        poll.register(self._descriptor, select.POLLIN)
-        if not poll.poll(wait_s * 1000):
+        if not self._poll.poll(wait_s * 1000):
             return b""
         try:
             data = os.read(self._descriptor, MAX_READ_BYTES)
