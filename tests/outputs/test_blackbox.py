@@ -137,7 +137,10 @@ def test_a_disk_that_hangs_is_reported_also_after_it_has_damaged_the_file(tmp_pa
     box, released = BlackboxOutput(BlackboxSettings(), tmp_path, {}), threading.Event()
     box.start()
     wait_for(lambda: box.publish(Snapshot(0), []) or box.notices)
-    monkeypatch.setattr(store.Store, "write", lambda *_: released.wait())
+    hangs = threading.Event()
+    monkeypatch.setattr(store.Store, "write", lambda *_: hangs.set() or released.wait())
+    box.publish(Snapshot(0), [Event("alarm", "warning", "the write that hangs")])
+    assert hangs.wait(60)  # a thread that took its batch later would make room, which is no sign of a hang
     for second in range(100):
         box.publish(Snapshot(second), [Event("alarm", "warning", f"number {second}")])
     released.set()
