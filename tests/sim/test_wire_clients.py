@@ -19,7 +19,7 @@ from gateway.model import Alarm
 from gateway.sim.broker import free_port
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.wirings import WIRINGS
-from tests.support.rig import PACKGATE
+from tests.support.rig import PACKGATE, wait_for
 
 CELLS_MV = tuple(range(3301, 3316))
 
@@ -102,6 +102,8 @@ def test_a_pty_goes_by_the_baud_rate_that_its_client_has_set(rig):
     [port] = rig.stack.enter_context(WIRINGS["seplos-v2-listen"].plugged({0: healthy(0), 1: healthy(1)}))
     for baud in (9600, 19200):
         with serial.Serial(port.path, baud, timeout=30) as client:
+            wait_for(lambda baud=baud: port.line.gateway_baud == baud)
+            client.reset_input_buffer()  # of what was on its way at the rate before
             assert (b"~2001465A" in client.read(120)) == (baud == 19200)
 
 
