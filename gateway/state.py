@@ -1,13 +1,13 @@
 """The state file: whole after a power cut at any moment, and gentle on an SD card."""
 
 import json
-import os
 import threading
 from collections.abc import Callable
 from math import inf, log
 from pathlib import Path
 from typing import Any
 
+from gateway import durable
 from gateway.control.memory import Memory
 from gateway.model import Notice
 
@@ -89,19 +89,8 @@ class StateFile:
         return self._writer
 
     def _write(self, document: dict[str, Any]) -> None:
-        folder, draft = self._path.parent, self._path.with_name("state.json.new")
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            with draft.open("w", encoding="utf-8") as file:
-                json.dump({"version": VERSION, **document}, file, indent=1)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
-            descriptor = os.open(folder, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)  # or the rename itself may not survive a power cut
-            finally:
-                os.close(descriptor)
+            durable.replace(self._path, json.dumps({"version": VERSION, **document}, indent=1).encode())
         except OSError as error:
             text = f"cannot write {self._path} ({error.strerror}); free some space, or set another state_dir"
             self._failure = Notice("state_unsaved", text)

@@ -8,6 +8,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from gateway import durable
+
 
 class Permissions(NamedTuple):
     mode: int
@@ -28,11 +30,11 @@ def replaced(path: Path, content: bytes, permissions: Permissions) -> Iterator[N
         old = _spare(spares, path, path.read_bytes(), permissions_of(path)) if path.exists() else None
         new = _spare(spares, path, content, permissions)
         try:
-            _rename(new, path)
+            durable.rename(new, path)
             yield
         except BaseException:
             if old:
-                _rename(old, path)
+                durable.rename(old, path)
             else:
                 path.unlink(missing_ok=True)
             raise
@@ -44,16 +46,5 @@ def _spare(spares: ExitStack, beside: Path, content: bytes, permissions: Permiss
     with os.fdopen(descriptor, "wb") as file:
         os.fchown(descriptor, permissions.uid, permissions.gid)
         os.fchmod(descriptor, permissions.mode)
-        file.write(content)
-        file.flush()
-        os.fsync(descriptor)
+        durable.write(file, content)
     return Path(name)
-
-
-def _rename(spare: Path, path: Path) -> None:
-    spare.replace(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)

@@ -4,12 +4,11 @@ What is new is appended, which costs an SD card least. A file that is full, or w
 replaced as a whole from memory.
 """
 
-import os
-from collections.abc import Iterable
 from contextlib import suppress
 from math import inf
 from pathlib import Path
 
+from gateway import durable
 from gateway.model import Notice
 from gateway.outputs.history.records import Contents, NewerError, boot_lines, evidence_line, parse
 
@@ -65,9 +64,12 @@ class HistoryFile:
         evidence = evidence_line(contents.evidence)
         try:
             if sound_bytes and sound_bytes < FULL_BYTES and sound_bytes == self._size_bytes():
-                _write(self.path, "ab", [*boot_lines(boot, max(started_s, self._saved_s)), evidence])
+                lines = boot_lines(boot, max(started_s, self._saved_s))
+                with self.path.open("ab") as file:
+                    durable.write(file, b"".join(lines) + evidence)
             else:
-                self._replace([*(line for each in (*earlier, boot) for line in boot_lines(each)), evidence])
+                whole = b"".join(line for each in (*earlier, boot) for line in boot_lines(each))
+                durable.replace(self.path, whole + evidence, self._set_aside_if_damaged)
             self._sound_bytes, self._saved_s, self._failure = self._size_bytes(), boot.until_s, None
         except OSError as error:
             text = f"cannot write {self.path} ({error.strerror}); free some space, or set another state_dir"
@@ -83,27 +85,8 @@ class HistoryFile:
         except FileNotFoundError:
             return 0
 
-    def _replace(self, lines: Iterable[bytes]) -> None:
-        draft = self.path.with_name(f"{FILE_NAME}.new")
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            _write(draft, "wb", lines)
-            if self._is_damaged:
-                with suppress(FileNotFoundError):
-                    self.path.replace(self._aside)
-                self._is_damaged = False
-            draft.replace(self.path)
-        finally:
-            draft.unlink(missing_ok=True)  # on a full disk, the state file needs that room
-        folder = os.open(self.path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-
-
-def _write(path: Path, mode: str, lines: Iterable[bytes]) -> None:
-    with path.open(mode) as file:
-        file.write(b"".join(lines))
-        file.flush()
-        os.fsync(file.fileno())
+    def _set_aside_if_damaged(self) -> None:
+        if self._is_damaged:
+            with suppress(FileNotFoundError):
+                self.path.replace(self._aside)
+            self._is_damaged = False
