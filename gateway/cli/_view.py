@@ -1,5 +1,7 @@
 """The stack in a terminal, drawn from the public JSON documents. Sixteen packs fit in 80 by 24."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import median
 
@@ -30,6 +32,14 @@ _BARS = (
     ("█", "bold red"),
 )
 _SMALLEST_SCALE_MV = 40
+_FAILURES = {  # any other kind is a garbled reply; the page's stack.js has the same words
+    "silence": "no answer",
+    "echo": "only our own echo",
+    "return-code": "request refused",
+    "mismatch": "reply to something else",
+    "implausible": "impossible values",
+    "busy": "interrupted by other traffic",
+}
 
 
 def _text(text: str, style: str = "") -> Text:
@@ -116,13 +126,28 @@ def _problems(state: Document) -> Iterator[Text]:
     for notice in state["stack"]["notices"]:
         found.setdefault(notice["text"], []).extend(filter(None, [notice["pack"]]))
     for text, names in found.items():
-        yield _text(f"pack {', '.join(names)}: {text}" if names else text, "yellow")
+        yield _text(_about(names, text), "yellow")
+
+
+def _about(names: Sequence[str], text: str) -> str:
+    if len(names) < 2:
+        return f"pack {names[0]}: {text}" if names else text
+    ordered = sorted(names, key=lambda name: (name.rpartition("-")[0], len(name), name))  # bus, then address
+    text = re.sub("^its ", "each one's ", re.sub("^it ", "each ", text))
+    return f"packs {', '.join(ordered)}: {text}"
+
+
+def _failures(errors: Mapping[str, int]) -> str:
+    counts = Counter[str]()
+    for kind, count in errors.items():
+        counts[_FAILURES.get(kind, "garbled reply")] += count
+    return ", ".join(f"{words} {'once' if n == 1 else f'{n} times'}" for words, n in counts.items())
 
 
 def _links(state: Document) -> Iterator[Text]:
     for bus in state["buses"]:
-        errors = ", ".join(f"{count} {kind}" for kind, count in bus["errors"].items()) or "no errors"
-        line = "{name}: {port}, {protocol}, {state}, {replies} replies, ".format_map(bus) + errors
+        errors = _failures(bus["errors"]) or "no errors"
+        line = "{name}: {port}, {protocol}, {state}, {replies} replies; ".format_map(bus) + errors
         yield _text(line, "red" if bus["state"] == "closed" else "dim")
     if dialect := state["gateway"]["dialect"]:
         is_up, is_heard = state["stack"]["inverter_link_up"], state["stack"]["inverter_heard"]

@@ -11,6 +11,7 @@ from gateway.outputs import serving
 from gateway.outputs.web import output
 from gateway.outputs.web.recordings import Recordings
 from tests.outputs.serving import HOSTILE, INGRESS_PATH, PROXY_ADDRESS, Served, chromium, emulate, ingress
+from tests.outputs.test_web_status import BUS, FAILURES, FAILURES_IN_WORDS
 from tests.support.bench import Bench, cells
 from tests.support.blackbox import Flight
 from tests.support.history import Pi
@@ -147,6 +148,17 @@ def test_old_data_is_unmistakable_and_text_stays_text(page, monkeypatch):
     with Served(Bench(), port=web.port) as restarted:
         restarted.publish()
         wait_for(lambda: page.texts("#status, #banner") == ["Live"])
+
+
+def test_trouble_is_told_in_the_words_of_the_status_command(page):
+    with Served(Bench(2)) as web:
+        notices = tuple(Notice("trouble", "its alarms cannot be read", name) for name in ("10", "9"))
+        web.publish(buses=(BUS._replace(errors=FAILURES),), notices=notices)
+        page.browser.get(web.url)
+        page.shows("#links", FAILURES_IN_WORDS)
+        page.shows("#notices", "Packs 9, 10: each one's alarms cannot be read")
+        emulate(page.browser, 360, 800)
+        wait_for(page.fits)
 
 
 def test_after_a_blackout_in_a_frame_behind_a_proxy(page, tmp_path, monkeypatch):

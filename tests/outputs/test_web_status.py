@@ -19,6 +19,12 @@ from tests.support.bench import Bench, cells
 from tests.support.rig import toml
 
 BUS = BusHealth("bus1", "/dev/ttyUSB0", "seplos-v2", "polling", 123456, {"checksum": 2}, 2.0)
+FAILURES = {"no-frame": 1, "silence": 64, "checksum": 2, "echo": 1}
+FAILURES |= {"return-code": 4, "mismatch": 5, "implausible": 6, "busy": 7}
+FAILURES_IN_WORDS = (
+    "garbled reply 3 times, no answer 64 times, only our own echo once, request refused 4 times, "
+    "reply to something else 5 times, impossible values 6 times, interrupted by other traffic 7 times"
+)
 
 
 @pytest.fixture
@@ -46,8 +52,31 @@ def test_sixteen_packs_fit_a_terminal(web, tmp_path):
     assert (code, len(lines) < 24, max(map(len, lines)) <= 80) == (0, True, True)
     assert "800.0 A to 55.2 V" in lines[1]
     assert lines[19].split() == ["15", "52.80", "+0.0", "50", "22", "50", "50", "3300", "3300", "▄" * 16]
-    assert "123456 replies, 2 checksum" in text
+    assert "123456 replies; garbled reply 2 times" in text
     assert status(web.url) == status(f"{LOOPBACK}:{web.port}") == (code, text)
+
+
+def test_failed_exchanges_are_counted_in_an_owners_words(web):
+    web.publish(buses=(BUS._replace(errors=FAILURES),))
+    assert f"123456 replies; {FAILURES_IN_WORDS}" in " ".join(status(web.url)[1].split())
+
+
+@pytest.mark.parametrize(
+    ("names", "text", "said"),
+    [
+        ("3", "it has stopped answering", "pack 3: it has stopped answering"),
+        ("3 10 0 2", "it has stopped answering", "packs 0, 2, 3, 10: each has stopped answering"),
+        (
+            "b-1 a-10 a-9",
+            "its alarms cannot be read",
+            "packs a-9, a-10, b-1: each one's alarms cannot be read",
+        ),
+        ("1 0", "a sensor is dead; check its plug", "packs 0, 1: a sensor is dead; check its plug"),
+    ],
+)
+def test_packs_with_the_same_trouble_are_named_in_order(web, names, text, said):
+    web.publish(notices=tuple(Notice("trouble", text, name) for name in names.split()))
+    assert status(web.url)[1].splitlines()[-1] == said
 
 
 def test_the_live_view_keeps_its_size_and_its_numbers_in_trouble():

@@ -125,7 +125,7 @@ function about(ids, text) {
   if (!ids.length || (ids.length === 1 && text.includes(`pack ${ids[0]}`))) return capital(text);
   if (ids.length === 1) return [html("b", {}, `Pack ${ids[0]}: `), text];
   const names = [...ids].sort(new Intl.Collator("en", { numeric: true }).compare).join(", ");
-  return [html("b", {}, `Packs ${names}: `), text.replace(/^it /, "each ")];
+  return [html("b", {}, `Packs ${names}: `), text.replace(/^it /, "each ").replace(/^its /, "each one's ")];
 }
 
 function problems({ stack, packs }) {
@@ -149,8 +149,23 @@ function link(name, level, state, rows) {
   return html("div", { class: "link" }, head, facts(rows));
 }
 
+// Any other kind is a garbled reply; `packgate status` has the same words.
+const FAILURES = {
+  silence: "no answer",
+  echo: "only our own echo",
+  "return-code": "request refused",
+  mismatch: "reply to something else",
+  implausible: "impossible values",
+  busy: "interrupted by other traffic",
+};
+
 function bus({ name, port, protocol, state, replies, errors, round_s }, fresh) {
-  const failed = Object.entries(errors).map(([kind, count]) => `${count} ${words(kind)}`);
+  const counts = {};
+  for (const [kind, count] of Object.entries(errors)) {
+    const what = FAILURES[kind] ?? "garbled reply";
+    counts[what] = (counts[what] ?? 0) + count;
+  }
+  const failed = Object.entries(counts).map(([what, n]) => `${what} ${n === 1 ? "once" : `${n} times`}`);
   const level =
     state === "closed" ? "error" : state === "starting" || !replies || !fresh ? "warning" : "good";
   return link(name, level, state, [
