@@ -100,6 +100,14 @@ def test_finding_nothing_says_what_the_line_did(monkeypatch, packgate, device, f
     assert not (isinstance(device, Talks) and port.sent)
 
 
+@pytest.mark.parametrize("command", ["scan", "setup"])
+def test_a_scan_first_says_how_long_it_may_take(monkeypatch, packgate, tmp_path, command):
+    options = ["--yes", "--config", str(tmp_path / "packgate.toml"), "--port"] * (command == "setup")
+    result = packgate(VirtualPort(monkeypatch, Answers(b""), 9600), command, *options, "/dev/virtual")
+    assert "under 45 s, and up to 2 minutes if nothing" in result.output.partition("Listening")[0]
+    assert 60 < result.took_s < 120
+
+
 def test_a_scan_knows_every_protocol_and_keeps_them_apart(monkeypatch, packgate):
     port = VirtualPort(monkeypatch, Answers(b"\x01\x83\x02\xc0\xf1"), 9600)
     tried = packgate(port, "scan", "/dev/virtual").stderr
