@@ -12,9 +12,9 @@ Kind = Literal["unsupported", "master", "noise", "echo", "silence"]
 
 # The most telling first.
 _WORDS: dict[Kind, str] = {
-    "unsupported": "a pack answers, in a protocol that is not supported ({}). Check the protocol setting, "
-    "and which one that socket is set to, or try another socket; `packgate report` records it for a bug "
-    "report",
+    "unsupported": "a pack answers, in a protocol that is not supported ({}), unless the protocol setting is "
+    "wrong. Check that, and which one that socket is set to, or try another socket; `packgate report` "
+    "records it for a bug report",
     "master": "another device is polling (a master), so the gateway stays silent",
     "noise": "only noise is heard. Check the baud rate, the ground wire and the 120 ohm termination, and "
     "try A and B swapped",

@@ -91,6 +91,14 @@ def test_a_pack_with_no_name_gives_its_soc_and_asks_for_its_capacity(told, count
     assert set(told(Imitation(None, **values), profile, 8, capacity_ah=100)[0]) == {(50, 50)}
 
 
+def test_the_recorded_pack_that_refuses_its_name_gives_its_soc(told):
+    analog = recorded("field", "itel-pylon-analog")["response"].encode() + b"\r"
+    device = Rewritten(Imitation(None), lambda asked, reply: analog if parse(asked).code == 0x42 else reply)
+    pairs, snapshot, _ = told(device, seconds=8)
+    assert set(pairs) == {(0, 0)} and "capacity_ah" in snapshot.limits.discharge_a.reason.text
+    assert snapshot.totals.soc_pct == pytest.approx(100, abs=0.1) and not snapshot.notices
+
+
 @pytest.mark.parametrize("silent_tries", [0, 2])
 @pytest.mark.parametrize(("maker", "count"), [("Acme", 15), ("Space Cells", 15), ("Acme", 16)])
 def test_another_maker_gets_no_current_at_any_time_and_is_named(told, maker, count, silent_tries):
@@ -223,6 +231,12 @@ def test_every_command_tells_a_useless_line_in_the_same_words(
         said = replayed.stdout.splitlines()[-1]
     assert words in said
     assert sum(each in said for each in (SILENCE, ECHO, NOISE, MASTER, UNSUPPORTED)) == 1
+
+
+@pytest.mark.parametrize(("name", "setting"), [("pace", "seplos-v2"), ("jk", "pace-modbus")])
+def test_a_supported_pack_under_the_wrong_setting_is_not_written_off(monkeypatch, read, name, setting):
+    said = read(VirtualPort.wired(monkeypatch, name), setting).run(30).notices
+    assert "unless the protocol setting is wrong" in said and "`packgate scan`" in said
 
 
 @pytest.mark.parametrize("protocol", ["jbd", "eg4-lifepower"])
