@@ -32,11 +32,15 @@ def _lead_shrunk_pct(each: Score) -> float | None:
     return each.lead_pct[0] - each.lead_pct[-1] if each.lead_pct[1:] else None
 
 
+def _frozen_ah(each: Score) -> float | None:
+    return each.cold_charge_ah if each.could_charge_frozen else None
+
+
 # The name of the target, its heading, the figure, which end is the worst, and its decimals.
 FIGURES: tuple[tuple[str, str, Callable[[Score], float | None], Callable[..., float], int], ...] = (
     ("trips", "BMS trips", lambda each: each.trips.total(), max, 0),
     ("cell", "highest cell, mV", lambda each: each.highest_cell_mv, max, 0),
-    ("cold", "charge into a frozen pack, Ah", lambda each: each.cold_charge_ah, max, 2),
+    ("cold", "charge into a frozen pack, Ah", _frozen_ah, max, 2),
     ("dark", "house dark above 20 %, s", lambda each: each.dark_s, max, 0),
     ("energy", "energy, %", lambda each: each.energy_pct, min, 1),
     ("slower", "slower to 95 %, %", lambda each: each.slower_pct, max, 1),

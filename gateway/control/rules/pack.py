@@ -147,7 +147,7 @@ def threshold_notices(pack: Pack, policy: Policy) -> Iterator[Notice]:
         else:
             tripping["discharge voltage"] = limit.value > settings_v[quantity]
     if names := " and ".join(name for name, would_trip in tripping.items() if would_trip):
-        text = f"the {names} setting would trip its BMS, so the BMS's threshold caps it"
+        text = f"the {names} setting would trip the BMS, so its threshold caps it"
         yield Notice("setting_would_trip", text, pack.id)
 
 

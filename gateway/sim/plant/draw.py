@@ -49,6 +49,12 @@ def _pulled(after_s: float) -> tuple[Fault, Fault]:
     return Fault("power", 0, after_s=after_s), Fault("data", 0, after_s=after_s)
 
 
+def _weak_cell(scenario: Scenario, random: Random) -> Scenario:
+    """The drawn SOC is that cell's: with the others at it, it could be below empty."""
+    part = random.uniform(0.85, 0.95)
+    return _with(replace(scenario, soc_pct=100 - (100 - scenario.soc_pct) * part), Fault("weak_cell", part))
+
+
 def _loose_wire(scenario: Scenario, random: Random) -> Scenario:
     from_s, reads_mv = _hours(random, 1, 3), random.choice((3620, 3540, 2880))
     return _with(
@@ -89,7 +95,7 @@ def _winter(scenario: Scenario, random: Random) -> Scenario:
 
 STORIES: dict[str, Callable[[Scenario, Random], Scenario]] = {
     "runner": lambda s, r: _with(s, Fault("runner", r.uniform(1, 5))),
-    "weak-cell": lambda s, r: _with(s, Fault("weak_cell", r.uniform(0.85, 0.95))),
+    "weak-cell": _weak_cell,
     "dropout": lambda s, r: _with(_several(s), *_pulled(_hours(r, 1, 4))),
     "breaker": lambda s, r: _with(_several(s), Fault("power", 0, after_s=_hours(r, 0, 3))),
     "frost": lambda s, r: _in(s, room_c=r.uniform(8.5, 11), room_swing_c=16),

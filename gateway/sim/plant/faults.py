@@ -1,10 +1,10 @@
 """What can be wrong with a stack from the start, or go wrong at a given time."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from gateway.sim.plant.stack import Plant
 
-Kind = Literal[
+FaultKind = Literal[
     "cable", "weak_cell", "cell_resistance", "runner", "link", "sense_wire",
     "charge", "gauge", "warmer", "heater", "drain", "power", "data",
 ]  # fmt: skip
@@ -27,13 +27,17 @@ class Fault(NamedTuple):
     power, data      0 to pull the pack's power or data cable, 1 to put it back
     """
 
-    kind: Kind
+    kind: FaultKind
     amount: float
     pack: int = 0  # counted from 0
     cell: int = 7  # counted from 1
     after_s: float = 0.0  # from the start of the run
 
     def apply(self, plant: Plant) -> None:  # noqa: C901 (one case for each kind)
+        if self.kind not in get_args(FaultKind):
+            raise ValueError(f"no fault is called {self.kind!r}; use one of {', '.join(get_args(FaultKind))}")
+        if not (0 <= self.pack < len(plant.packs) and 1 <= self.cell <= len(plant.packs[0].cells_mv)):
+            raise ValueError(f"{self} is outside the stack; packs count from 0, and cells from 1")
         pack, index, amount = plant.packs[self.pack], self.cell - 1, self.amount
         cells = pack.cells
         match self.kind:

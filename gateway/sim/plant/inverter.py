@@ -8,7 +8,7 @@ from gateway.model import Limits
 
 class Kind(NamedTuple):
     delay_s: float = 1.0  # a dead time, which is harder on a controller than a ramp
-    offset_v: float = 0.0
+    offset_v: float = 0.0  # it runs this far above the voltages that it is told, since it reads low
     obeys_charge_v: bool = True
     obeys_charge_a: bool = True
     leak_a: float = 0.0

@@ -18,7 +18,7 @@ from gateway.sim.plant.stack import LEAST_DISCHARGE_C
 from gateway.sim.plant.usual import UsualGateway
 
 CHARGE, DISCHARGE = Direction.CHARGE, Direction.DISCHARGE
-FLOWING_A, SEEN_FROM_A = 0.05, 0.1
+CHARGING_A, SEEN_FROM_A = 0.05, 0.1
 OVER_BY, OVER_BY_A = 1.02, 0.5
 WATCH_FOR_S = 60.0  # second by second, until a miss is beyond doubt
 REVERSAL, SMALLEST_REVERSAL_A = 0.1, 1.0
@@ -87,6 +87,7 @@ class Judge:
             cells = self._plant.packs[runner.pack].cells
             lead_ah = cells.ahead_ah[runner.cell - 1] - median(cells.ahead_ah)
             self.score.lead_pct.append(100 * lead_ah / cells.nominal_ah)
+            self.score.causes["lead"] = f"by day: {', '.join(f'{pct:.2f}' for pct in self.score.lead_pct)} %"
 
     def _follow_tables(self) -> None:
         readings, stack = self._loop.readings, self._snapshot.totals
@@ -139,7 +140,7 @@ class Judge:
         )
         for pack, alarm in [(each, alarm) for each in plant.packs for alarm in each.tripped]:
             others_carry_on = alarm is Alarm.LOW_SOC and any(each.bounds_a[0] for each in plant.packs)
-            is_ours = alarm not in _ONLY_UNDER or _ONLY_UNDER[alarm] * plant.inverter_a > FLOWING_A
+            is_ours = alarm not in _ONLY_UNDER or _ONLY_UNDER[alarm] * plant.inverter_a > CHARGING_A
             is_between_packs = abs(plant.inverter_a) < DARK_BELOW_C * plant.capacity_ah
             is_sudden = alarm.endswith("overcurrent") and plant.now_s - self._parted_s <= self._reaction_s
             if is_sudden or (is_between_packs and alarm in _BY_CURRENT):
@@ -150,16 +151,22 @@ class Judge:
                 score.causes["trips"] += f": {alarm}"
         if not any(pack.awake for pack in plant.packs):
             score.woke = False
+            self._blame("wake", CHARGE)
         elif score.woke is False and all(pack.awake and pack.gauge_pct > 10 for pack in plant.packs):
             score.woke = True
 
     def _watch_cold(self, duration_s: float) -> bool:
         plant = self._plant
+        frozen = {
+            index: pack
+            for index, pack in enumerate(plant.packs)
+            if self._cold_c is not None and pack.temperatures_c[0] <= self._cold_c and pack.bounds_a[1]
+        }
+        self.score.could_charge_frozen |= bool(frozen) and plant.offered_a > 0
         cold = [
             index
-            for index, pack in enumerate(plant.packs if plant.inverter_a > FLOWING_A else ())
-            if self._cold_c is not None and pack.temperatures_c[0] <= self._cold_c
-            if pack.current_a > SEEN_FROM_A and not pack.reads_none
+            for index, pack in frozen.items()
+            if plant.inverter_a > CHARGING_A and pack.current_a > SEEN_FROM_A and not pack.reads_none
         ]
         if plant.now_s <= plant.lagging_until_s + 1e-6:  # the charger is not obeying its limit just then
             most_a = max((plant.packs[index].current_a for index in cold), default=0.0)
@@ -206,14 +213,14 @@ class Judge:
         """The house is starved while it wants power and gets next to none."""
         plant, score, order = self._plant, self.score, self._plant.order
         least_a = min(-plant.offered_a, DARK_BELOW_C * plant.capacity_ah) / 2
-        if order is None or least_a <= 0 or -plant.inverter_a >= least_a or order.buy:
+        if order is None or least_a <= 0 or -plant.inverter_a >= least_a or plant.is_buying:
             self._starved_s = 0.0
             return False
         was_s = self._starved_s
         self._starved_s += duration_s if was_s else min(duration_s, FINE_S)
         able = [(p, a) for p, a in zip(plant.packs, self._allowed, strict=True) if p.bounds_a[0]]
-        if not all(a.amperes(DISCHARGE, ENDS) and p.answering and not p.loose_mv for p, a in able):
-            return False  # too cold, too hot or unread: neither empty, nor able to carry it
+        if not all(a.amperes(DISCHARGE, ENDS) and p.answering and not p.reads_empty for p, a in able):
+            return False  # too cold, too hot, unread or misread: neither empty, nor able to carry it
         could_carry = (
             able
             and fmean(pack.cells.soc_pct for pack, _ in able) > COULD_CARRY_FROM_PCT

@@ -121,7 +121,7 @@ class ClosedLoop:
             self._advance(min(plant.now_s + self._step_s, fault_s, weather_s))
 
     def _look(self) -> Snapshot:
-        """Each pack is read in its turn. In short steps, half of the readings are a second younger."""
+        """Each pack is read in its turn. In short steps, half of the readings are from the step before."""
         earlier, readings = self.readings, [pack.reading() for pack in self.plant.packs]
         self.readings, half, source = readings, (len(readings) + 1) // 2, self.source
         if self._step_s <= FINE_S:
@@ -178,7 +178,8 @@ class ClosedLoop:
 
     def _next_step_s(self) -> float:
         plant = self.plant
-        if plant.now_s <= self._fine_until_s or plant.spell.until_s <= plant.now_s + 1e-6:
+        supply_jumps = abs(plant.surplus_a - plant.offered_a) > 5 * JOLT_C * plant.capacity_ah  # a generator
+        if plant.now_s <= self._fine_until_s or plant.spell.until_s <= plant.now_s + 1e-6 or supply_jumps:
             return FINE_S
         step_s = min(self._longest_step_s, GROWTH * self._step_s)
         may_start = not plant.kind.obeys_charge_a and plant.order and not plant.order.charge_a

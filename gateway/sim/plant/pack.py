@@ -170,6 +170,11 @@ class SimPack:
         return [self.cells.temperature_c + offset_c for offset_c in self.sensor_offsets_c]
 
     @property
+    def reads_empty(self) -> bool:
+        """Because of a loose sense wire."""
+        return any(mv < self.cells_mv[index] for index, mv in self.loose_mv.items())
+
+    @property
     def reads_none(self) -> bool:
         return self.make.unseen_a[0] < self.current_a < self.make.unseen_a[1]
 

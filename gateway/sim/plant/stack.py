@@ -93,6 +93,10 @@ class Plant:
         return self._orders[0][0] if self._orders else inf
 
     @property
+    def is_buying(self) -> bool:
+        return self.site.grid and self.order is not None and self.order.buy
+
+    @property
     def surplus_a(self) -> float:
         """What the sun leaves for the battery, or the house wants from it."""
         power_c = self.site.sun_at(self.now_s) * self.spell.sunshine - self.spell.load_c
@@ -137,13 +141,14 @@ class Plant:
         if order is None:
             return 0.0, 0.0
         wanted_a = self.offered_a = self.surplus_a
-        if order.buy and self.site.grid:
+        if self.is_buying:
             wanted_a = max(wanted_a, GRID_CHARGE_C * self.capacity_ah)
         wanted_a = self._within_currents(wanted_a, order)
         top_v = order.charge_v + kind.offset_v if kind.obeys_charge_v else OPEN_CIRCUIT_CELL_V * self._cells
         others_a = self.drain_a + heaters_a
         if wanted_a < 0:
-            wanted_a = max(wanted_a, min(0.0, self._holding_a(branches, order.discharge_v, self.drain_a)))
+            floor_v = order.discharge_v + kind.offset_v
+            wanted_a = max(wanted_a, min(0.0, self._holding_a(branches, floor_v, self.drain_a)))
         elif kind.obeys_charge_v:
             self.most_a = self._holding_a(branches, self._charge_v + kind.offset_v, others_a)
         holding_a = self._holding_a(branches, top_v, others_a)

@@ -47,7 +47,8 @@ class Day:
 
     def hear(self, snapshot: Snapshot) -> None:
         if limits := snapshot.limits:
-            self._floated |= limits.soc_pct >= 99.5 and snapshot.phase in ("float", "table")
+            says_full = limits.soc_pct >= 99.5 and snapshot.phase in ("float", "table")
+            self._floated |= says_full and not self._is_filling
             self._rule = f"{limits.charge_a.reason.rule} (voltage: {limits.charge_v.reason.rule})"
             if self._lows_ah is self._highs_ah:
                 self._top = f"{snapshot.phase}, {self._rule}"
@@ -65,7 +66,7 @@ class Day:
             self._lows_ah = charges_ah
             self._headroom_pct = [gauge_headroom_pct(pack) for pack in plant.packs]
         if plant.offered_a < 0:
-            most_a = len(live) * min(self._allowed[index].amperes(DISCHARGE, ENDS) for index in live)
+            most_a = len(live) * min((self._allowed[i].amperes(DISCHARGE, ENDS) for i in live), default=0.0)
             self._wanted_ah += min(-plant.offered_a, most_a) * duration_s / HOUR_S
         elif all(plant.packs[index].awake for index in live):
             short_ah = sum(self._goals_ah[index] - charges_ah[index] for index in live)
@@ -125,7 +126,8 @@ class Day:
             return
         if score.floated is not False:
             score.floated, score.causes["float"] = self._floated, f"{name}: at its fullest in {self._top}"
-        if (energy_pct := self._energy_pct()) is not None and energy_pct < (score.energy_pct or 1e9):
+        worst_pct = inf if score.energy_pct is None else score.energy_pct
+        if (energy_pct := self._energy_pct()) is not None and energy_pct < worst_pct:
             score.energy_pct = energy_pct
             score.causes["energy"] = f"{name}: fullest in {self._top}; emptiest under {self._bottom}"
 

@@ -18,6 +18,7 @@ class Score:
     trips: Counter[Alarm] = field(default_factory=Counter)
     sudden_trips: int = 0  # that no limit could prevent: just after a dropout, or with the inverter idle
     highest_cell_mv: float = 0.0
+    could_charge_frozen: bool = False  # there was supply while a frozen pack conducted
     cold_charge_ah: float = 0.0
     lag_charge_ah: float = 0.0  # the same, while a charger lags
     dark_s: float = 0.0
