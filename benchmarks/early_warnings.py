@@ -3,6 +3,10 @@
     python -m benchmarks.early_warnings [--first-seed N] [--each N] [--healthy N] [--packs N] [--only FAULT]
 
 Exits with 1 if a fault is missed or anything else is raised. A cycle is a day of the simulated site.
+
+Stacks of 2 to 6 packs, at 12 to 33 °C, run for two cycles. The nine faults are: one cable at 4 or 10 times
+its 4 mΩ, all cables but one at 4 times, a cell at 90 or 75 % capacity, a cell 4 % ahead or 6 % behind, and
+a gauge 15 points low or high. In a healthy stack, cables vary by ±30 % and gauges by ±3 points.
 """
 
 import argparse

@@ -4,6 +4,9 @@
 
 The real controller and publisher run every second, on a cloudy day that fills and empties the stack.
 Each change is a row in the recorder. Exits with 1 at 300,000 a day or more.
+
+Charging is managed, between 10 and 100 %, and the load changes every 20 s. The noise (one standard
+deviation) is 1.5 mV a cell, 0.1 A a pack and 0.1 °C.
 """
 
 import argparse

@@ -5,6 +5,9 @@
 The plant's packs are encoded as Seplos V2 replies, damaged, and taken through the splitter, the
 driver, the controller, the stored state, the events, the JSON documents and the CAN encoder.
 Time is virtual, so ports, the broker and the scheduler are not in the loop; the tests cover those.
+
+The faults are a pulled cable, a silent pack, lost, corrupt and late replies, a babbling line, impossible
+values, a dead sensor, and restarts.
 """
 
 import argparse

@@ -4,6 +4,11 @@
 
 `sweep` runs in virtual time. The other parts run the real process, several side by side, and want an
 otherwise idle machine. All four take under six minutes.
+
+Each protocol is polled at its largest stack. The wire floor includes the simulated pack's turnaround and the
+protocol's gap. `sweep` takes every moment from the first limits on, for every pack, and plays the worst
+through to the limit, so it does not depend on the machine. `reaction` runs for 60 s from the first limits.
+CPU time is summed over the threads. A CHECKOUT that needs other libraries needs a `.venv` of its own.
 """
 
 import argparse
