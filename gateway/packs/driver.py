@@ -49,12 +49,12 @@ class Query(NamedTuple):
 class Plan(NamedTuple):
     """What to ask one address, by urgency."""
 
-    vital: tuple[Query, ...]  # cells, temperatures and current; asked at every visit
+    vital: tuple[Query, ...]  # cells and current, mostly with temperatures; asked at every visit
     detail: tuple[Query, ...] = ()  # what no limit needs; every fourth round
     occasional: tuple[Query, ...] = ()  # one on the whole bus every ten seconds
     once: tuple[Query, ...] = ()  # until answered
     shortcut: Query | None = None  # changes the plan if it is answered, so it is tried in the first round
-    status: tuple[Query, ...] = ()  # alarms and limits that `vital` lacks; at first, then every other round
+    status: tuple[Query, ...] = ()  # what else the limits need; at first, then every other round
 
 
 class Record(NamedTuple):

@@ -33,6 +33,12 @@ def test_chores_do_not_make_a_plain_protocol_wait_more_than_a_round_and_a_half()
         assert all(state.reading.thresholds and state.reading.serial for state in sweep.snapshot.packs)
 
 
+def test_a_daly_is_as_quick_while_it_teaches_its_sign_and_its_temperatures_still_come():
+    with swept("daly", addresses=tuple(range(1, 17))) as sweep:
+        assert sweep.run(90).worst().took_s < 1.5 * sweep.floor_s and not sweep.troubles
+        assert not sweep.overdue("temperatures", lambda round_s: 3 * round_s)
+
+
 @pytest.mark.parametrize("count", [2, 16])
 @pytest.mark.parametrize("name", [name for name in WIRINGS if is_polled(name)])
 def test_a_healthy_bus_keeps_the_round_that_it_declares(name, count):

@@ -113,14 +113,9 @@ class Daly(BinaryDriver):
         # It may have woken just as any board was asked, and have neighbours that would answer too.
         own = Query("own address", framed(FIRST_ASKED + address - 1, TOTALS, bytes(8)))
         return Plan(
-            (
-                totals,
-                query("state", STATE),
-                *first,
-                query("cells", CELLS),
-                query("sensors", SENSORS),
-            ),
-            status=(query("alarms", FLAGS),),
+            # The state signs the current and shows a switch that has opened. Temperatures can better wait.
+            (totals, query("state", STATE), *first, query("cells", CELLS)),
+            status=(query("sensors", SENSORS), query("alarms", FLAGS)),
             occasional=(counts, query("balancing", BALANCING)),
             once=(*[own] * asks_any, capacity, query("identity", MODEL)),
         )
