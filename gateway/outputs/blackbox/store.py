@@ -14,6 +14,7 @@ from gateway.outputs.blackbox.recording import Recording
 
 FILE_NAME = "blackbox.db"
 APPLICATION_ID, VERSION = int.from_bytes(b"pkgt"), 1
+# IDs rise. Times that end in _s are monotonic within their run; `time` is the wall clock's.
 SCHEMA = f"""
 PRAGMA auto_vacuum = INCREMENTAL;
 BEGIN IMMEDIATE;

@@ -1,6 +1,7 @@
-"""The stored form, as docs/web.md describes it. Change it only by adding, or with a new version.
+"""The stored form. Change it only by adding, or with a new version.
 
-Each line is whole in itself and has zlib's checksum, so damage costs only the lines that it touches.
+Each line is a JSON object with a version, in zlib and Base64: points of one boot, or the warnings' evidence.
+It is whole in itself and has zlib's checksum, so damage costs only the lines that it touches.
 """
 
 import json
