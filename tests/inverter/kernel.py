@@ -25,6 +25,7 @@ class Kernel:
         self.mailboxes = self._echoed = 0
         self._echoes, self._filters = False, None
         self._lock = threading.Lock()
+        self.drained = threading.Event()  # the reader has come back for more than there was
 
     def open(self, _channel, _interface, receive_own_messages=False, can_filters=None, **_):
         if self.error == errno.ENODEV:
@@ -47,6 +48,7 @@ class Kernel:
 
     def recv(self, timeout):
         if not self.inbox:
+            self.drained.set()
             time.sleep(min(timeout, 0.002))
         if self.error:
             self._fail(self.error)
@@ -56,13 +58,14 @@ class Kernel:
         with self._lock:
             while self.has_partner and self.queue:
                 message = self.queue.popleft()
-                self.delivered.append(
-                    HeardFrame(time.monotonic(), message.arbitration_id, bytes(message.data))
-                )
                 if self._echoed:
                     self._echoed -= 1
                 else:
                     self._echo(message)
+                # Last, so that a test which sees the frame cannot get ahead of its echo.
+                self.delivered.append(
+                    HeardFrame(time.monotonic(), message.arbitration_id, bytes(message.data))
+                )
             while self._echoed < min(self.mailboxes, len(self.queue)):
                 self._echo(self.queue[self._echoed])
                 self._echoed += 1

@@ -9,11 +9,12 @@ import pytest
 from gateway.inverter import line_signs
 from gateway.inverter.over_can import python_can
 from gateway.inverter.over_can import sender as can_sender
+from gateway.inverter.over_can.sender import MAX_AGE_S
 from gateway.model import Snapshot
 from gateway.sim.port import Pty
 from tests.inverter.conftest import codes, offer_until
 from tests.inverter.kernel import RECEIVE_QUEUE
-from tests.inverter.stacks import CAN_MAKES, burst, snapshot
+from tests.inverter.stacks import CAN_MAKES, burst, settings, snapshot
 from tests.support.rig import wait_for
 
 
@@ -49,6 +50,7 @@ def test_an_sma_is_never_hurried_and_gets_the_parting_limits_first(kernel, link)
     sender.stop(30)
     assert kernel.charge_limits_a == [150, 0] and len(set(kernel.ids)) == 6
     assert min(b.at_s - a.at_s for a, b in pairwise(kernel.delivered)) >= 0.2
+    assert 6 * settings("sma").make.frames.gap_s < MAX_AGE_S  # so the burst also fits the real limit
 
 
 @pytest.mark.parametrize("dialect", ["pylontech", "victron"])
@@ -60,6 +62,7 @@ def test_with_no_partner_no_limits_pile_up(kernel, link, impatient, dialect, roo
     for _ in range(3):
         offer_until(sender, lambda: True, charge_current_limit_a=7)
         assert codes(sender) == {"can_unacknowledged"} and not sender.health.link_up
+    wait_for(lambda: not sender._carrier._offer)  # until it is taken, the old limit is still the newest
     kernel.has_partner = True
     kernel.transmit()
     offer_until(sender, lambda: kernel.charge_limits_a and not codes(sender), charge_current_limit_a=7)
@@ -97,7 +100,7 @@ def test_bus_off_is_named_and_survived_though_it_loses_the_echo(kernel, link, im
         (errno.ENXIO, "has gone"),
     ],
 )
-def test_an_interface_that_goes_is_reopened(kernel, link, number, words):
+def test_an_interface_that_goes_is_reopened(kernel, link, impatient, number, words):
     sender = link()
     offer_until(sender, lambda: kernel.charge_limits_a)
     kernel.error = number
@@ -143,6 +146,8 @@ def test_any_other_interface_of_python_can_works(link):
 def test_an_adapter_that_echoes_early_holds_only_its_mailboxes_of_old_frames(kernel, link, impatient):
     kernel.has_partner, kernel.mailboxes = False, 3
     sender = link()
+    sender.send(snapshot())
+    wait_for(lambda: len(kernel.queue) > 3)  # an offer before then would begin the burst again
     offer_until(sender, lambda: codes(sender) == {"can_unacknowledged"} and len(kernel.queue) > 6)
     assert [frame.arbitration_id for frame in list(kernel.queue)].count(0x351) == 1
 
@@ -155,7 +160,7 @@ def test_other_traffic_does_not_crowd_out_the_echo(kernel, link, other_id):
     for bursts in range(1, 4):
         for _ in range(2 * RECEIVE_QUEUE):
             kernel.hear(other_id)
-        wait_for(lambda: len(kernel.inbox) < RECEIVE_QUEUE, 10)
+        wait_for(lambda: len(kernel.inbox) < RECEIVE_QUEUE)
         sender.send(snapshot())
         wait_for(lambda bursts=bursts: len(kernel.delivered) == 6 * bursts)
     assert kernel.charge_limits_a == [150] * 3
@@ -182,7 +187,7 @@ def test_a_read_that_always_fails_costs_no_burst(kernel, link, monkeypatch):
         wait_for(lambda bursts=bursts: len(kernel.delivered) == 6 * bursts)
 
 
-def test_an_interface_that_is_down_is_named_before_there_are_limits(kernel, link):
+def test_an_interface_that_is_down_is_named_before_there_are_limits(kernel, link, impatient):
     kernel.error = errno.ENETDOWN
     sender = link()
     wait_for(lambda: sender.send(Snapshot(0.0)) or codes(sender) == {"can_down"})
@@ -190,7 +195,7 @@ def test_an_interface_that_is_down_is_named_before_there_are_limits(kernel, link
     wait_for(lambda: sender.send(Snapshot(0.0)) or sender.health.link_up)
 
 
-def test_a_seeed_adapter_on_a_busy_bus_is_sent_every_burst(link):
+def test_a_seeed_adapter_on_a_busy_bus_is_sent_every_burst(link, plugged):
     class Seeed(Pty):
         """Always has another frame, so a reader that waits for a pause waits for ever."""
 
@@ -203,12 +208,12 @@ def test_a_seeed_adapter_on_a_busy_bus_is_sent_every_burst(link):
         def _received(self, data):
             self.sent += data
 
-    with Seeed() as port:
-        sender = link(interface="seeedstudio", channel=port.path)
-        for count in range(1, 4):
-            offer_until(sender, lambda count=count: port.sent.count(bytes.fromhex("AA C8 5103")) >= count)
-        wait_for(lambda: sender.health.heard)
-        assert not codes(sender)
+    port = plugged(Seeed())
+    sender = link(interface="seeedstudio", channel=port.path)
+    for count in range(1, 4):
+        offer_until(sender, lambda count=count: port.sent.count(bytes.fromhex("AA C8 5103")) >= count)
+    wait_for(lambda: sender.health.heard)
+    assert not codes(sender)
 
 
 def test_an_adapter_that_echoes_unasked_is_not_taken_for_another_battery(kernel, link):

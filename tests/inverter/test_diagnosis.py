@@ -1,36 +1,44 @@
 import errno
-import threading
 from contextlib import contextmanager
+from itertools import count
 
 import pytest
 
 from gateway.inverter import diagnosis
 from gateway.inverter.over_can import diagnosis as can_diagnosis
+from gateway.inverter.over_rs485 import diagnosis as rs485_diagnosis
+from gateway.port import Port
 from gateway.sim.can_port import CanPort
 from gateway.sim.rs485_inverter import MODBUS_REQUEST, ROUNDS, Rs485Inverter
+from tests.inverter.conftest import unread_bytes
 from tests.inverter.stacks import settings, snapshot
 from tests.support.rig import wait_for
 
 
-def findings(dialect="pylontech", listen_s=0.1, **keys):
+def findings(dialect="pylontech", **keys):
     """The good and the bad, each as one text."""
-    found = list(diagnosis.diagnose(settings(dialect, **keys), listen_s))
+    found = list(diagnosis.diagnose(settings(dialect, **keys), listen_s=0.1))
     return tuple("\n".join(text for is_ok, text in found if is_ok == wanted) for wanted in (True, False))
 
 
-@contextmanager
-def talking(port, data):
-    done = threading.Event()
+@pytest.fixture(autouse=True)
+def clock(monkeypatch):
+    """It moves only when it is read, so no stall can use up the time for listening."""
+    for module in (can_diagnosis, rs485_diagnosis):
+        monkeypatch.setattr(module, "monotonic", count(1000, 0.04).__next__)
 
-    def talk():
-        while not done.wait(0.02):
-            port.write(data)
 
-    thread = threading.Thread(target=talk)
-    thread.start()
-    yield
-    done.set()
-    thread.join()
+def say_once_opened(monkeypatch, far_end, data):
+    opened = Port.opened
+
+    @contextmanager
+    def spoken_to(port, baud):
+        with opened(port, baud):
+            far_end.write(data)
+            wait_for(lambda: unread_bytes(port.fileno()) == len(data))
+            yield
+
+    monkeypatch.setattr(Port, "opened", spoken_to)
 
 
 def interface(
@@ -72,24 +80,26 @@ def test_a_missing_interface_is_named(kernel):
     assert "nosuchcan0: there is no such interface" in findings(channel="nosuchcan0")[1]
 
 
-def test_a_running_gateway_is_not_taken_for_another_battery(kernel):
+def test_a_running_gateway_is_not_taken_for_another_battery(kernel, monkeypatch):
+    monkeypatch.setattr(can_diagnosis, "sleep", lambda _: kernel.drained.wait(60))
     kernel.hear(0x351, is_rx=False)
-    good, bad = findings(listen_s=1, channel="nosuchcan0")
+    good, bad = findings(channel="nosuchcan0")
     assert "a running packgate" in good and not bad
 
 
-def test_the_bus_is_listened_to_without_sending():
-    with CanPort() as port, talking(port, b"t30781234567856494300\rt3554" + b"00" * 4 + b"\r"):
-        good, bad = findings(listen_s=1, interface="slcan", channel=port.path)
+def test_the_bus_is_listened_to_without_sending(monkeypatch):
+    with CanPort() as port:
+        say_once_opened(monkeypatch, port, b"t30781234567856494300\rt3554" + b"00" * 4 + b"\r")
+        good, bad = findings(interface="slcan", channel=port.path)
     assert "the inverter is heard" in good and not port.frames
     assert 'dialect = "victron"' in bad and "another battery" in bad
 
 
-def test_an_adapter_in_use_is_left_alone(link):
-    with CanPort() as port:
-        link(interface="slcan", channel=port.path).send(snapshot())
-        wait_for(lambda: port.told)
-        assert "a running packgate; stop" in findings(interface="slcan", channel=port.path)[1]
+def test_an_adapter_in_use_is_left_alone(link, plugged):
+    port = plugged(CanPort())
+    link(interface="slcan", channel=port.path).send(snapshot())
+    wait_for(lambda: port.told)
+    assert "a running packgate; stop" in findings(interface="slcan", channel=port.path)[1]
 
 
 @pytest.mark.parametrize(
@@ -102,8 +112,9 @@ def test_a_missing_adapter_is_named(keys):
 @pytest.mark.parametrize(
     ("sent", "words"), [(ROUNDS["plain"][2], ""), (MODBUS_REQUEST, "asks in Modbus"), (b"", "asks nothing")]
 )
-def test_the_rs485_line_is_listened_to(sent, words):
-    with Rs485Inverter() as port, talking(port, sent):
-        good, bad = findings("easun", 0.7, port=port.path)
+def test_the_rs485_line_is_listened_to(monkeypatch, sent, words):
+    with Rs485Inverter() as port:
+        say_once_opened(monkeypatch, port, sent)
+        good, bad = findings("easun", port=port.path)
     assert words in bad and bool(bad) == bool(words)
     assert ("0x63 at address 18" in good) == (not words)

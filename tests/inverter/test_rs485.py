@@ -1,4 +1,5 @@
 import socket
+import struct
 import threading
 import time
 
@@ -113,11 +114,8 @@ def test_module_alarms_show_only_protections():
 
 
 @pytest.fixture
-def inverter(monkeypatch):
-    monkeypatch.setattr(rs485_responder, "MAX_AGE_S", 600)
-    monkeypatch.setattr(rs485_responder, "LATE_S", 600)
-    with Rs485Inverter() as port:
-        yield port
+def inverter(plugged):
+    return plugged(Rs485Inverter())
 
 
 @pytest.fixture
@@ -143,14 +141,12 @@ def test_each_kind_of_inverter_finds_the_battery(inverter, battery, kind, sizes)
 
 
 @pytest.mark.parametrize("capacity_ah", [50, 16 * 314])
-def test_python_pylontech_reads_the_stack(link, capacity_ah, monkeypatch):
-    monkeypatch.setattr(rs485_responder, "MAX_AGE_S", 600)
-    monkeypatch.setattr(rs485_responder, "LATE_S", 600)
+def test_python_pylontech_reads_the_stack(link, plugged, capacity_ah):
     cells_mv = [3270] * 14 + [3281, 3265]
-    with socket.create_server(("127.0.0.1", 0)) as bridge:
-        responder = link("voltronic", port=f"socket://127.0.0.1:{bridge.getsockname()[1]}")
-        responder.send(snapshot(capacity_ah=capacity_ah, readings=[healthy(1, cell_voltages_mv=cells_mv)]))
-        line = bridge.accept()[0]
+    bridge = plugged(socket.create_server(("127.0.0.1", 0)))
+    responder = link("voltronic", port=f"socket://127.0.0.1:{bridge.getsockname()[1]}")
+    responder.send(snapshot(capacity_ah=capacity_ah, readings=[healthy(1, cell_voltages_mv=cells_mv)]))
+    line = bridge.accept()[0]
     wait_for(lambda: responder.health.link_up)
     client = pylontech.Pylontech(None)
     # Its own port would wait out a timeout for each reply, since no line feed comes.
@@ -191,14 +187,19 @@ def read_frame(line):
 def test_noise_echoes_and_unknown_or_dangerous_commands_get_no_answer(inverter, battery):
     own_reply = inverter.ask(ASK_LIMITS, 60)
     ignored = [own_reply, ASK_LIMITS[:-2] + b"0\r", MODBUS_REQUEST + b"~20", b"\xff" * 3000]
-    ignored += [Frame(0x20, 2, command).encode() for command in (0x64, 0x94, 0x95, 0x95, 0xB1)]
+
+    def warned():
+        return [int(log["event"].split()[3], 16) for log in logs if log["log_level"] == "warning"]
+
     with capture_logs() as logs:
         for request in ignored:
             assert inverter.ask(request, 0.1) is None
+        for command in (0x64, 0x94, 0x95, 0x95, 0xB1):
+            assert inverter.ask(Frame(0x20, 2, command).encode(), 0.1) is None
+            wait_for(lambda command=command: command in warned())  # or the next would overtake it
         inverter.write(ASK_LIMITS[:7])
         assert inverter.ask(ASK_LIMITS[7:], 60) == own_reply
-    warned = [log["event"].split()[3] for log in logs if log["log_level"] == "warning"]
-    assert warned and len(set(warned)) == len(warned) and set(warned) <= {"0x64", "0x94", "0x95", "0xB1"}
+    assert warned() == [0x64, 0x94, 0x95, 0xB1]
     assert not battery.health.notices
 
 
@@ -223,29 +224,31 @@ def test_replies_do_not_pile_up_in_a_driver_that_cannot_discard_them(inverter, b
 @pytest.mark.parametrize("stuck", ["open", "close"])
 @pytest.mark.parametrize("keys", [{"dialect": "srne", "port": ""}, {"interface": "slcan", "channel": ""}])
 def test_an_adapter_that_hangs_is_named_and_holds_up_neither_the_loop_nor_a_stop(
-    link, monkeypatch, tmp_path, stuck, keys
+    link, plugged, monkeypatch, tmp_path, stuck, keys
 ):
-    name, released = tmp_path / "adapter", threading.Event()
+    name, hangs, released = tmp_path / "adapter", threading.Event(), threading.Event()
     real = getattr(serial.Serial, stuck)
 
     def hang(port):
-        if threading.current_thread().name == "inverter":
-            released.wait()
+        if threading.current_thread().name == "inverter" and port.port == str(name):
+            hangs.set()
+            released.wait(60)
         real(port)
 
     monkeypatch.setattr(serial.Serial, stuck, hang)
     for module in (rs485_responder, can_sender):
         monkeypatch.setattr(module, "HUNG_S", 0.3)
-    with Rs485Inverter() as adapter:
-        name.symlink_to(adapter.path)
-        carrier = link(**{key: value or str(name) for key, value in keys.items()})
-        if stuck == "close":
-            offer_until(carrier, lambda: carrier.health.link_up)
-            name.unlink()
-        offer_until(carrier, lambda: any("hangs" in notice.text for notice in carrier.health.notices))
-        carrier.stop(0.1)
-        assert not carrier.health.link_up
-        released.set()
+    adapter = plugged(Rs485Inverter())
+    name.symlink_to(adapter.path)
+    carrier = link(**{key: value or str(name) for key, value in keys.items()})
+    if stuck == "close":
+        offer_until(carrier, lambda: carrier.health.link_up)
+        name.unlink()
+    offer_until(carrier, hangs.is_set)  # a stall before then gives the same notice, but it passes
+    offer_until(carrier, lambda: any("hangs" in notice.text for notice in carrier.health.notices))
+    carrier.stop(0.1)
+    assert not carrier.health.link_up
+    released.set()
 
 
 def test_nothing_is_answered_before_the_first_limits(inverter, battery):
@@ -254,7 +257,7 @@ def test_nothing_is_answered_before_the_first_limits(inverter, battery):
 
 
 def test_limits_are_zero_once_the_control_loop_has_hung(inverter, battery, monkeypatch):
-    assert wait_for(inverter.told) == (55.2, 150, 200, 48)
+    assert struct.unpack(">4Hx", reply_to(inverter, ASK_LIMITS).info) == (55200, 48000, 1500, 2000)
     monkeypatch.setattr(rs485_responder, "MAX_AGE_S", 0.05)
     time.sleep(0.05)
     assert reply_to(inverter, ASK_LIMITS).info.hex() == "d7a0bb80" + "00" * 5
@@ -284,11 +287,14 @@ def test_a_line_that_is_set_up_wrongly_is_explained(inverter, battery, monkeypat
     wait_for(lambda: inverter.write(sent) or code in [notice.code for notice in battery.health.notices])
 
 
-def test_a_bridge_that_drops_the_connection_is_dialled_again(link):
-    with socket.create_server(("127.0.0.1", 0)) as bridge:
-        responder = link("srne", port=f"socket://127.0.0.1:{bridge.getsockname()[1]}")
-        bridge.settimeout(60)
-        bridge.accept()[0].close()
-        wait_for(lambda: responder.health.notices and not responder.health.link_up)
-        with bridge.accept()[0]:
-            wait_for(lambda: responder.health.link_up)
+def test_a_bridge_that_drops_the_connection_is_dialled_again(link, plugged, monkeypatch):
+    bridge = plugged(socket.create_server(("127.0.0.1", 0)))
+    responder = link("srne", port=f"socket://127.0.0.1:{bridge.getsockname()[1]}")
+    bridge.settimeout(60)
+    seen, opened = threading.Event(), Port.opened
+    with bridge.accept()[0]:  # the next connection would end the notice, so it waits until that is seen
+        monkeypatch.setattr(Port, "opened", lambda port, baud: seen.wait(60) and opened(port, baud))
+    wait_for(lambda: responder.health.notices and not responder.health.link_up)
+    seen.set()
+    with bridge.accept()[0]:
+        wait_for(lambda: responder.health.link_up)
