@@ -158,7 +158,7 @@ def test_a_missing_file_is_bad_usage(tmp_path):
     assert (result.exit_code, "No such file" in result.output) == (2, True)
 
 
-@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow])
 @given(st.data(), st.sampled_from([None, -1, 0, 1e300, 1e9, "", "~\u20ac", [], {}, True]))
 def test_no_single_wrong_value_causes_a_traceback(cut, replay, data, value):
     node = export = json.loads(cut)
