@@ -25,7 +25,9 @@ async def open_and_close(port):
         pass
 
 
-def test_the_lock_is_held_while_open_and_free_at_once_after(pty):
+def test_the_lock_is_held_while_open_and_free_at_once_after(pty, monkeypatch):
+    monkeypatch.setattr(ports, "CLOSE_PATIENCE_S", 60)  # a stalled thread is no wedged adapter
+
     async def again_and_again():
         for _ in range(50):
             async with Port(pty.path).opened_off_loop(9600):
@@ -40,7 +42,8 @@ def test_a_wedged_adapter_keeps_one_thread_and_never_the_loop(pty, monkeypatch, 
     freed, callers, real = threading.Event(), [], getattr(serial.Serial, call)
 
     def wedged(device):
-        if device.port == pty.path and not freed.is_set():
+        # The garbage collector also closes what earlier tests left, on ptys of the same name.
+        if device.port == pty.path and device.is_open == (call == "close") and not freed.is_set():
             callers.append(threading.current_thread())
             freed.wait(30)
         real(device)

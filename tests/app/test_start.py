@@ -14,7 +14,8 @@ from gateway.bus.scan import NothingFoundError
 from gateway.cli.scan import Proposal
 from gateway.config.schema import ConfigError
 from gateway.inverter.settings import InverterSettings
-from gateway.sim.broker import LOOPBACK, free_port
+from gateway.sim.broker import LOOPBACK
+from tests.ports import reserved_port
 from tests.setup.machine import Machine
 from tests.support.rig import toml
 from tests.support.supervisor import PASSWORD, USERNAME, Supervisor
@@ -190,7 +191,7 @@ def test_a_supervisor_that_gives_no_login_is_reported_without_its_reply(app, mon
     monkeypatch.setenv("SUPERVISOR_TOKEN", "expired")
     with pytest.raises(ValueError, match="status 403"):
         app.start().mqtt.secret()
-    monkeypatch.setenv("PACKGATE_APP_SUPERVISOR", f"http://{LOOPBACK}:{free_port()}")
+    monkeypatch.setenv("PACKGATE_APP_SUPERVISOR", f"http://{LOOPBACK}:{reserved_port()}")
     with pytest.raises(ValueError, match="does not answer"):
         app.start().mqtt.secret()
 

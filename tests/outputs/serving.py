@@ -19,7 +19,8 @@ from gateway.outputs.events import changes
 from gateway.outputs.history.plots import Plots
 from gateway.outputs.web.output import WebOutput
 from gateway.outputs.web.settings import WebSettings
-from gateway.sim.broker import LOOPBACK, free_port
+from gateway.sim.broker import LOOPBACK
+from tests.ports import reserved_port
 from tests.support.rig import wait_for
 
 HOSTILE = '<img src=x onerror="document.title=1">[bold]"\\\n\x1b[2J'
@@ -56,7 +57,7 @@ class Served:
 
     def __init__(self, bench, kind=WebOutput, settings=WebSettings, port=None, only_from=None, **options):
         self.bench = bench
-        self.port = port or free_port()
+        self.port = port or reserved_port()
         self.url = f"http://{LOOPBACK}:{self.port}/"
         listen = settings(listen=f"{LOOPBACK}:{self.port}", **({"only_from": only_from} if only_from else {}))
         self.plots = options.setdefault("plots", Plots("boot")) if kind is WebOutput else Plots("unused")

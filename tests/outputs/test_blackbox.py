@@ -116,12 +116,16 @@ def test_news_reaches_the_disk_without_waiting_for_more(tmp_path, writes):
 
 
 def test_a_disk_that_hangs_holds_up_nothing_and_raises_a_notice(tmp_path, monkeypatch):
-    released, stored = threading.Event(), []
+    hangs, released, stored = threading.Event(), threading.Event(), []
     monkeypatch.setattr(
-        store.Store, "write", lambda _, entries, __: released.wait() and stored.extend(entries)
+        store.Store,
+        "write",
+        lambda _, entries, __: hangs.set() or (released.wait() and stored.extend(entries)),
     )
     box = BlackboxOutput(BlackboxSettings(), tmp_path, {})
     box.start()
+    box.publish(Snapshot(0), [])
+    assert hangs.wait(60)  # a thread that took its batch later would make room, which is no sign of a hang
     for second in range(12_000):
         box.publish(Snapshot(second), [Event("alarm", "warning", f"number {second}")])
     assert [notice.code for notice in box.notices] == ["blackbox_unsaved"]

@@ -17,7 +17,8 @@ from gateway.outputs.mqtt.diagnosis import diagnose
 from gateway.outputs.mqtt.output import MqttOutput
 from gateway.outputs.mqtt.publisher import Publisher
 from gateway.outputs.mqtt.settings import MqttSettings
-from gateway.sim.broker import LOOPBACK, free_port
+from gateway.sim.broker import LOOPBACK
+from tests.ports import reserved_port
 from tests.support.bench import Bench
 from tests.support.rig import wait_for
 
@@ -48,7 +49,7 @@ class Link:
     def __init__(self, stack, **settings):
         self.forbidden, self.granted, self.published = set(), set(), []
         self.stack, self.bench = stack, Bench()
-        self.server = stack.enter_context(socket.create_server((LOOPBACK, 0)))
+        self.server = stack.enter_context(socket.create_server((LOOPBACK, reserved_port())))
         self.server.settimeout(60)
         self.settings = settings = MqttSettings(port=self.server.getsockname()[1], **settings)
         self.output = MqttOutput(settings, self.bench.controller.policy.profile, lambda *_: None)
@@ -64,7 +65,8 @@ class Link:
     def admit(self):
         """Plays a broker with an access list."""
         peer = self.answer(CONNACK + b"\x00")
-        threading.Thread(target=self._serve, args=[peer], daemon=True).start()
+        self.serving = threading.Thread(target=self._serve, args=[peer], daemon=True)
+        self.serving.start()
         return peer
 
     def _serve(self, peer):
@@ -94,6 +96,8 @@ class Link:
 def link(monkeypatch, request):
     monkeypatch.setattr(output_module, "RETRY_S", (0.1,))
     monkeypatch.setattr(output_module, "LOOK_EVERY_S", 0.01)
+    # The next attempt waits until the test answers it, and must not replace the notice meanwhile.
+    monkeypatch.setattr("gateway.outputs.mqtt.connection.CONNECT_TIMEOUT_S", 60)
     with ExitStack() as stack:
         yield Link(stack, **getattr(request, "param", {}))
 
@@ -162,6 +166,7 @@ def test_a_new_connection_is_not_told_a_snapshot_from_before_it(link, monkeypatc
     link.run_until(lambda: link.count("packgate/status"))
     peer.shutdown(socket.SHUT_RDWR)
     wait_for(lambda: not link.output.takes_commands)
+    link.serving.join(60)  # it may still hold messages of the old connection
     link.published = []
     link.admit()
     wait_for(lambda: link.output.takes_commands)
@@ -217,7 +222,7 @@ def test_a_huge_message_is_not_gathered(rig):
 
 
 def test_the_doctor_names_a_broker_that_is_down():
-    ((ok, words),) = diagnose(MqttSettings(port=free_port()))
+    ((ok, words),) = diagnose(MqttSettings(port=reserved_port()))
     assert not ok and "Connection refused" in words and "check that it runs" in words
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from gateway.model import Event
-from gateway.outputs.web import recordings
+from gateway.outputs.web import recent_events, recordings
 from gateway.outputs.web.recordings import Recordings
 from tests.outputs.serving import Served, connect, direct
 from tests.support.bench import Bench, cells
@@ -48,7 +48,8 @@ def test_an_earlier_runs_recording_downloads_and_replays(web, tmp_path):
     assert packgate("replay", saved).exit_code == 0
 
 
-def test_this_runs_event_gains_its_recording_once_that_is_stored_and_shows_once(web, tmp_path):
+def test_this_runs_event_gains_its_recording_once_that_is_stored_and_shows_once(web, tmp_path, monkeypatch):
+    monkeypatch.setattr(recent_events, "SAME_WITHIN_S", 600)  # the service tells both in one turn; we do not
     earlier, alarm = events(web), Event("alarm", "error", "hot", "1")
     web.output.publish(web.output.snapshot, [alarm])
     count = json.loads(web.get("/api/state")[1])["gateway"]["event_count"]

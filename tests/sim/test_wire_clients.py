@@ -1,6 +1,7 @@
 """Clients that we did not write read the simulator, over a pty or a socket."""
 
 import json
+import re
 import subprocess
 import time
 import tomllib
@@ -16,9 +17,10 @@ from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 
 from gateway.cli import main
 from gateway.model import Alarm
-from gateway.sim.broker import free_port
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.wirings import WIRINGS
+from tests.outputs.serving import is_listening
+from tests.ports import reserved_port
 from tests.support.rig import PACKGATE, wait_for
 
 CELLS_MV = tuple(range(3301, 3316))
@@ -115,13 +117,19 @@ def started(rig, *arguments):
 
 
 def test_the_demo_serves_the_stack_that_was_asked_for(rig):
-    servers = f"--mqtt=127.0.0.1:{rig.broker()}", f"--web={free_port()}"
+    port = reserved_port()
+    servers = f"--mqtt=127.0.0.1:{rig.broker()}", f"--web={port}"
     process = started(rig, "demo", "--profile=pylontech-us3000c", "--packs=3", *servers)
     page = next(line for line in process.stdout if line.startswith("Web page: ")).split()[2]
-    assert "charge 111 A" in next(line for line in process.stdout if line.startswith("3 packs"))
-    with urlopen(f"{page}api/state") as answer:
-        packs = json.load(answer)["packs"]
-    assert {name: pack["full_ah"] for name, pack in packs.items()} == {"2": 74, "3": 74, "4": 74}
+    # The inverter and the page each have a thread, which may be behind the screen.
+    wait_for(lambda: re.match("3 packs.*discharge 111 A", process.stdout.readline()))
+    wait_for(lambda: is_listening(port))
+
+    def sizes_ah():
+        with urlopen(f"{page}api/state") as answer:
+            return {name: pack["full_ah"] for name, pack in json.load(answer)["packs"].items()}
+
+    wait_for(lambda: sizes_ah() == {"2": 74, "3": 74, "4": 74})
 
 
 def test_simulate_offers_a_stack_and_a_configuration_for_it(rig):
