@@ -35,14 +35,16 @@ def test_from_the_form_to_the_inverter_though_the_adapter_and_the_broker_come_la
     # After a blackout: the packs are silent, and the gateway starts all the same, with no scan.
     asleep = dict(packs)
     packs.clear()
-    supervisor.start_app()
+    app = supervisor.start_app()
     wait_for(lambda: supervisor.get("/healthz")[0] == 503)
     assert supervisor.watchdog_is_content
     packs.update(asleep)
     rig.told(charge_a=30)
 
+    events = supervisor.page("/api/events")
+    assert supervisor.stop_app(app) == 0  # while it runs, drafts and journals come and go
     kept = [path.read_bytes() for path in supervisor.data.rglob("*") if path.is_file()]
-    for text in (*kept, rig.log.encode(), supervisor.page("/api/events").encode()):
+    for text in (*kept, rig.log.encode(), events.encode()):
         assert PASSWORD.encode() not in text and TOKEN.encode() not in text
 
 

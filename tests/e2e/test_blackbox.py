@@ -11,6 +11,7 @@ from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.support.bench import cells
 from tests.support.blackbox import Flight, packgate
 from tests.support.odd_packs import Rewritten, with_a_short_checksum
+from tests.support.patience import WITH_REPLIES, patched
 from tests.support.rig import PACKGATE, wait_for
 
 
@@ -41,7 +42,7 @@ def test_the_page_shows_what_happened_before_this_start(rig):
     with Flight(rig.folder / "state") as flight:
         flight.set(1, cell_voltages_mv=cells(3610))
         flight.run()
-    listen = f"{broker.LOOPBACK}:{broker.free_port()}"
+    listen = f"{broker.LOOPBACK}:{rig.free_port()}"
     rig.run(bus=[{"port": rig.packs(SeplosV2Bus({}))}], web={"listen": listen})
 
     def served():
@@ -62,7 +63,7 @@ def test_an_unusable_state_folder_does_not_touch_the_inverter(rig):
 
 def test_frames_that_were_never_understood_are_kept(rig):
     port = rig.packs(Rewritten(SeplosV2Bus({0: healthy(0)}), with_a_short_checksum))
-    rig.run(bus=[{"port": port, "addresses": [0]}])
+    rig.run(command=patched(WITH_REPLIES), bus=[{"port": port, "addresses": [0]}])
     wait_for(lambda: "another make" in packgate("events", "--config", rig.config_path).output)
     packgate("events", "--config", rig.config_path, "--export", "last", "-o", path := rig.folder / "odd.json")
     first = json.loads(path.read_text())["rejected"][0]

@@ -11,11 +11,14 @@ from gateway.sim.healthy import healthy
 from gateway.sim.port import PackPort
 from gateway.sim.wire.seplos.v2 import SeplosV2Bus, SeplosV2MasterBus
 from gateway.sim.wire.wirings import WIRINGS
-from tests.support.rig import PACKGATE
+from tests.support.patience import WITH_A_MASTER, WITH_REPLIES, patched
+from tests.support.rig import PACKGATE, catch_up
+
+PATIENT = patched(WITH_REPLIES)
 
 
-def packgate(*arguments):
-    return subprocess.run([*PACKGATE, *map(str, arguments)], capture_output=True, text=True, timeout=180)
+def packgate(*arguments, command=PACKGATE):
+    return subprocess.run([*command, *map(str, arguments)], capture_output=True, text=True, timeout=180)
 
 
 def seplos(rig, kind=SeplosV2Bus):
@@ -38,9 +41,9 @@ def test_scan_finds_each_protocol():
 
 def test_doctor_and_then_history_use_the_same_port(rig):
     path = rig.configure(bus=[{"port": seplos(rig).path, "addresses": [0, 1]}], inverter=None)
-    doctor = packgate("doctor", "--config", path)
+    doctor = packgate("doctor", "--config", path, command=PATIENT)
     assert doctor.returncode == 0 and "these packs are read: 0, 1" in doctor.stdout
-    history = packgate("history", "--config", path)
+    history = packgate("history", "--config", path, command=PATIENT)
     assert [row["pack"] for row in csv.DictReader(history.stdout.splitlines())] == list("000111")
 
 
@@ -48,13 +51,14 @@ def test_a_report_holds_every_byte_and_no_secret_and_replays(rig):
     port, saved = seplos(rig), rig.folder / "report.json"
     mqtt = {"host": "localhost", "port": rig.broker(), "username": "owner", "password": "s3cret"}
     path = rig.configure(bus=[{"port": port.path, "addresses": [0, 1]}], inverter=None, mqtt=mqtt)
-    result = packgate("report", "--config", path, "--seconds", 3, "-o", saved)
+    result = packgate("report", "--config", path, "--seconds", 3, "-o", saved, command=PATIENT)
     assert result.returncode == 0, result.stderr
     assert not [secret for secret in ("s3cret", "owner", "localhost") if secret in saved.read_text()]
     report = json.loads(saved.read_text())
     assert (report["format"], report["version"]) == ("packgate-report", 1) and "python" in report["versions"]
     assert report["configuration"]["bus"] == [{"port": port.path, "addresses": [0, 1]}]
     traffic = report["lines"][0]["traffic"]
+    catch_up(port)
     assert (
         sum(len(each["hex"]) // 2 for each in traffic if each["direction"] == "sent")
         == port.line.gateway_bytes
@@ -67,7 +71,8 @@ def test_a_report_holds_every_byte_and_no_secret_and_replays(rig):
 
 def test_a_report_needs_no_configuration_and_talks_over_no_master(rig):
     port, saved = seplos(rig, SeplosV2MasterBus), rig.folder / "report.json.gz"
-    result = packgate("report", "--config", rig.config_path, "--port", port.path, "--seconds", 7, "-o", saved)
+    options = ("--config", rig.config_path, "--port", port.path, "--seconds", 7, "-o", saved)
+    result = packgate("report", *options, command=patched(WITH_A_MASTER))
     assert result.returncode == 0 and port.line.gateway_bytes == 0
     assert "Understood as seplos-v2" in packgate("replay", saved).stdout
 

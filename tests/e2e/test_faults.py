@@ -7,17 +7,17 @@ import signal
 import socket
 import struct
 import subprocess
-import sys
+import threading
 from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from gateway.sim import broker
 from gateway.sim.healthy import healthy
 from gateway.sim.port import PackBridge, PackPort
 from gateway.sim.wire.line import Faults
 from gateway.sim.wire.seplos.v2 import SeplosV2Bus
-from tests.support.rig import PACKGATE, wait_for
+from tests.support.patience import AT_EXIT, WITH_REPLIES, patched
+from tests.support.rig import PACKGATE, catch_up, wait_for
 
 IMPATIENT = {"profile": "seplos-polo", "stale_after_s": 3}
 
@@ -26,13 +26,9 @@ def packs(count=1, **values):
     return SeplosV2Bus({address: healthy(address, **values) for address in range(count)})
 
 
-def patched(code):
-    """The command, with `code` run first in its process."""
-    return (sys.executable, "-c", f"{code}\nfrom gateway.cli import main; main()")
-
-
 def bursts(rig, count=3):
     """Waits for more bursts, and returns the distinct current limits in them."""
+    catch_up(rig.can)
     rig.can.frames.clear()
 
     def limits():
@@ -64,7 +60,7 @@ def test_an_adapter_that_is_missing_at_the_start_and_unplugged_later(rig):
 
 
 def test_a_bridge_that_is_down_then_hangs_then_resets(rig):
-    port = broker.free_port()
+    port = rig.free_port()
     bus = {"port": f"socket://127.0.0.1:{port}", "addresses": [0]}
     sooner = patched("from gateway.bus import reader; reader.REOPEN_SILENT_BRIDGE_S = 4")
     rig.run(command=sooner, stack=IMPATIENT, bus=[bus])
@@ -82,8 +78,8 @@ def test_a_bridge_that_is_down_then_hangs_then_resets(rig):
 
 def test_a_fifth_of_the_replies_bad_makes_no_flicker_and_no_flood(rig):
     port = rig.packs(packs(4), faults=Faults(corrupt=0.1, missing=0.1))
-    process = rig.run(bus=[{"port": port, "addresses": [0, 1, 2, 3]}])
-    rig.told(charge_a=200)
+    process = rig.run(command=patched(AT_EXIT), bus=[{"port": port, "addresses": [0, 1, 2, 3]}])
+    rig.told(charge_a=200, discharge_a=200)
     assert bursts(rig, 14) == {(200, 200)}
     process.terminate()
     process.wait(30)
@@ -111,7 +107,7 @@ def test_a_second_gateway_is_refused_by_name_and_disturbs_nothing(rig):
     rig.run(bus=[{"port": port, "addresses": [0]}])
     rig.told(charge_a=50)
     second = subprocess.run(
-        [*PACKGATE, "run", "--config", rig.config_path], capture_output=True, text=True, timeout=60
+        [*patched(AT_EXIT), "run", "--config", rig.config_path], capture_output=True, text=True, timeout=60
     )
     assert second.returncode == 2
     assert port in second.stderr and "another packgate" in second.stderr and "Traceback" not in second.stderr
@@ -140,7 +136,7 @@ def test_a_blocked_log_pipe_delays_neither_the_inverter_nor_the_exit(rig):
 def test_the_wall_clock_may_jump(rig):
     jumping = "import itertools, time; now, days = time.time, itertools.cycle((400, -9000, 0, 0, 1))\n"
     jumping += "time.time = lambda: now() + 86400 * next(days)"
-    rig.run(command=patched(jumping), stack=IMPATIENT, bus=[{"port": rig.packs(packs()), "addresses": [0]}])
+    rig.run(command=patched(jumping), bus=[{"port": rig.packs(packs()), "addresses": [0]}])
     assert bursts(rig, 6) == {(50, 50)}
 
 
@@ -155,12 +151,18 @@ def test_a_disk_that_takes_nothing_is_reported_and_stops_nothing(rig, trouble):
     rig.configure(bus=[{"port": rig.packs(packs()), "addresses": [0]}])
     command = [*patched(FULL_DISK if trouble == "full" else ""), "run", "--config", rig.config_path]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        lines = []
+        reader = threading.Thread(target=lambda: [lines.append(line) for line in process.stderr])
+        reader.start()
         try:
+            wait_for(lambda: "state.json (" in "".join(lines))
             assert bursts(rig) == {(50, 50)}
             process.terminate()
-            log = process.communicate(timeout=30)[1]
+            process.wait(30)
         finally:
             process.kill()
+            reader.join()
+    log = "".join(lines)
     assert process.returncode == 0 and log.count("state.json (") == 1 and "Traceback" not in log
 
 
@@ -175,7 +177,7 @@ def test_state_survives_kill_9_and_damage_is_set_aside(rig):
     process.kill()
     process.wait()
     before_kwh = charged_kwh()
-    process = rig.run()
+    process = rig.run(command=patched(AT_EXIT))
     bursts(rig, 2)
     process.terminate()
     assert process.wait(30) == 0 and before_kwh < charged_kwh() < before_kwh + 0.05
@@ -192,6 +194,7 @@ def test_systemd_is_fed_only_while_limits_are_made_and_a_setting_zeroes_both_at_
     systemd.bind(f"\0packgate-test-{os.getpid()}")
     systemd.settimeout(60)
     process = rig.run(
+        command=patched(AT_EXIT),
         env={"NOTIFY_SOCKET": f"@packgate-test-{os.getpid()}"},
         bus=[{"port": rig.packs(packs()), "addresses": [0]}],
         failsafe={"stop_discharge_on_exit": True},
@@ -204,15 +207,16 @@ def test_systemd_is_fed_only_while_limits_are_made_and_a_setting_zeroes_both_at_
 
 
 @pytest.mark.parametrize(
-    "bug",
-    [
-        "from gateway.bus.errands import Errands; Errands.charge = lambda e, turn, *_: e._next and 1 / 0",
-        "from gateway.control.tell import teller; teller.risen = lambda *_: 1 / 0",
-    ],
+    ("module", "name"),
+    [("gateway.bus.errands", "Errands.charge"), ("gateway.control.tell.teller", "risen")],
     ids=["bus", "control"],
 )
-def test_a_bug_is_logged_stops_the_charge_and_ends_the_process(rig, bug):
-    process = rig.run(command=patched(bug), bus=[{"port": rig.packs(packs()), "addresses": [0]}])
+def test_a_bug_is_logged_stops_the_charge_and_ends_the_process(rig, module, name):
+    bug = f"import os, {module} as module; sound = module.{name}\n"
+    bug += f"module.{name} = lambda *given: 1 / 0 if os.path.exists('bug') else sound(*given)"
+    process = rig.run(command=patched(AT_EXIT + bug), bus=[{"port": rig.packs(packs()), "addresses": [0]}])
+    rig.told(charge_a=50)
+    (rig.folder / "bug").touch()
     assert process.wait(60) == os.EX_SOFTWARE
     rig.told(charge_a=0)
     assert "ZeroDivisionError" in rig.log
@@ -225,13 +229,14 @@ def test_a_bug_in_an_output_is_logged_once_and_reaches_nothing_else(rig):
         bus=[{"port": rig.packs(packs()), "addresses": [0]}],
         mqtt={"port": rig.broker()},
     )
+    wait_for(lambda: "MqttOutput failed" in rig.log)
     assert bursts(rig) == {(50, 50)}
     assert rig.log.count("MqttOutput failed") == 1
 
 
-def doctor(rig):
+def doctor(rig, command=PACKGATE):
     return subprocess.run(
-        [*PACKGATE, "doctor", "--config", rig.config_path], capture_output=True, text=True, timeout=90
+        [*command, "doctor", "--config", rig.config_path], capture_output=True, text=True, timeout=90
     )
 
 
@@ -239,7 +244,7 @@ def test_doctor_finds_nothing_to_mend_in_a_sound_installation(rig):
     rig.configure(
         bus=[{"port": rig.packs(packs(2)), "addresses": [0, 1]}], mqtt={"port": rig.broker()}, inverter=None
     )
-    result = doctor(rig)
+    result = doctor(rig, patched(WITH_REPLIES))
     assert result.returncode == 0, result.stdout
     assert "these packs are read: 0, 1" in result.stdout
 
@@ -252,7 +257,7 @@ def test_doctor_names_each_thing_to_mend(rig):
             {"port": rig.packs(packs()), "addresses": [0, 5]},
         ],
         inverter={"interface": "slcan", "channel": str(rig.folder / "ttyACM7")},
-        mqtt={"port": broker.free_port()},
+        mqtt={"port": rig.free_port()},
     )
     result = doctor(rig)
     to_mend = [line for line in result.stdout.splitlines() if line.startswith("MEND")]

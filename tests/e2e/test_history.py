@@ -7,12 +7,13 @@ import subprocess
 import sys
 
 from gateway.outputs.history.file import FILE_NAME, HistoryFile
-from gateway.sim.broker import LOOPBACK, free_port
+from gateway.sim.broker import LOOPBACK
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.outputs.serving import direct, get, is_listening
 from tests.outputs.test_history_file import VERSION_1
 from tests.support.bench import cells
+from tests.support.patience import AT_EXIT, patched
 from tests.support.rig import PACKGATE, wait_for
 
 SAVING_OFTEN = (
@@ -23,13 +24,15 @@ SAVING_OFTEN = (
 
 
 def test_after_kill_9_the_plots_are_back_and_the_cut_has_its_recording(rig):
-    packs, port, state = {0: healthy(0, soc_pct=41.0)}, free_port(), rig.folder / "state"
+    packs, port, state = {0: healthy(0, soc_pct=41.0)}, rig.free_port(), rig.folder / "state"
 
     def document(path):
         return json.loads(get(port, path)[1])
 
     def recordings():
-        return [event["recording"] for event in document("/api/events") if event["recording"]]
+        """Of cuts: the silence after the restart soon gets a recording too."""
+        cuts = (event for event in document("/api/events") if event["kind"] == "cut_to_zero")
+        return [event["recording"] for event in cuts if event["recording"]]
 
     daemon = rig.run(
         command=SAVING_OFTEN,
@@ -61,7 +64,8 @@ def test_after_kill_9_the_plots_are_back_and_the_cut_has_its_recording(rig):
 def test_an_early_warning_is_back_after_a_restart_without_the_page(rig):
     (rig.folder / "state").mkdir()
     shutil.copy(VERSION_1, rig.folder / "state" / FILE_NAME)
-    daemon = rig.run(bus=[{"port": rig.packs(SeplosV2Bus({0: healthy(0)})), "addresses": [0]}])
+    bus = [{"port": rig.packs(SeplosV2Bus({0: healthy(0)})), "addresses": [0]}]
+    daemon = rig.run(command=patched(AT_EXIT), bus=bus)
     wait_for(lambda: "cell 7: first to empty" in rig.log)
     daemon.terminate()
     assert daemon.wait(60) == 0

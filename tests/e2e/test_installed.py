@@ -24,14 +24,17 @@ def test_run_and_demo_work_from_a_wheel(rig):
     rig.run(command=command, bus=[{"port": rig.packs(SeplosV2Bus({0: healthy(0)})), "addresses": [0]}])
     rig.told(charge_a=50)
 
+    options = ("--seconds=60", f"--web={rig.free_port()}")
     with subprocess.Popen(
-        [*command, "demo", "--seconds=60"], cwd=rig.folder, stdout=subprocess.PIPE, text=True
+        [*command, "demo", *options], cwd=rig.folder, stdout=subprocess.PIPE, text=True
     ) as demo:
         lines = []
         for line in demo.stdout:
             lines.append(line)
-            if "The inverter reads on CAN" in line:
-                demo.terminate()
+            if line.startswith("16 packs") and "The inverter reads on CAN" in line:
+                break
+        demo.terminate()  # only once: a second signal could find its handler gone
+        lines += demo.stdout
     assert demo.returncode == 0
     assert "install the extra `packgate[demo]`" in "".join(lines)
     assert any(line.startswith("16 packs") for line in lines)

@@ -14,13 +14,15 @@ from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.inverter.firmware import Lawicel
 from tests.inverter.test_diagnosis import talking
 from tests.support.bench import cells
-from tests.support.rig import PACKGATE, wait_for
+from tests.support.patience import AT_EXIT, WITH_REPLIES, patched
+from tests.support.rig import PACKGATE, catch_up, wait_for
 
 
-def run(rig, inverter):
+def run(rig, inverter, command=PACKGATE):
     packs = {0: healthy(0)}
     bus = [{"port": rig.packs(SeplosV2Bus(packs)), "addresses": [0]}]
-    return packs, rig.run(stack={"profile": "seplos-polo", "stale_after_s": 4}, bus=bus, inverter=inverter)
+    stack = {"profile": "seplos-polo", "stale_after_s": 4}
+    return packs, rig.run(command=command, stack=stack, bus=bus, inverter=inverter)
 
 
 def point(link, path):
@@ -33,6 +35,7 @@ def test_a_garbled_unplugged_and_replaced_adapter_is_survived(rig):
     _, process = run(rig, {"interface": "slcan", "channel": str(channel)})
     wait_for(lambda: "it does not exist" in rig.log)
     with CanPort() as first:
+        rig.keep_name(first)
         point(channel, first.path)
         wait_for(lambda: first.told)
         first.write(b"t3\rtXYZ8\r\xff\xfe\x80\r\a\az\rt3519\r" + b"\x81" * 600)
@@ -68,7 +71,7 @@ def test_an_adapter_that_has_lost_its_power_is_started_again_with_a_notice(rig):
 )
 def test_the_doctor_hears_the_inverter_and_leaves_a_running_gateway_its_port(rig, far_end, keys, said, found):
     def doctor():
-        line = [*PACKGATE, "doctor", "--config", rig.config_path]
+        line = [*patched(WITH_REPLIES), "doctor", "--config", rig.config_path]
         return subprocess.run(line, capture_output=True, text=True, timeout=120, check=False)
 
     port = rig.stack.enter_context(far_end())
@@ -92,6 +95,7 @@ def test_a_stalled_adapter_is_logged_once_and_gets_no_old_limits(rig):
     wait_for(lambda: "it takes no more bytes" in rig.log)
     packs[0] = healthy(0, cell_voltages_mv=cells(3605))
     wait_for(lambda: "charge stopped" in rig.log)
+    catch_up(rig.can)
     rig.can.frames.clear()
     termios.tcflow(tty, termios.TCOON)
     rig.told(charge_a=0)
@@ -100,9 +104,8 @@ def test_a_stalled_adapter_is_logged_once_and_gets_no_old_limits(rig):
 
 
 def test_an_sma_is_stopped_by_an_alarm_that_clears_itself(rig):
-    packs, process = run(
-        rig, {"dialect": "sma", "interface": "slcan", "channel": rig.can.path, "escalate_after_s": 1}
-    )
+    sma = {"dialect": "sma", "interface": "slcan", "channel": rig.can.path, "escalate_after_s": 1}
+    packs, process = run(rig, sma, patched(AT_EXIT))
     rig.told(charge_a=50)
     pack = packs.pop(0)
     wait_for(lambda: rig.can.latest.get(0x35A) == bytes.fromhex("aaaa6a02aaaa6a02"))
@@ -118,6 +121,7 @@ def test_an_sma_is_stopped_by_an_alarm_that_clears_itself(rig):
 def test_an_rs485_inverter_is_answered_under_the_same_fail_safe(rig):
     inverter, port = rig.stack.enter_context(Rs485Inverter()), rig.folder / "adapter"
     with Rs485Inverter() as unplugged:
+        rig.keep_name(unplugged)
         point(port, unplugged.path)
         packs, process = run(rig, {"dialect": "voltronic", "port": str(port)})
         wait_for(lambda: unplugged.told() == (55.2, 50, 50, 48))

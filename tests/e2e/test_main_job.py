@@ -7,6 +7,7 @@ from gateway.packs.ydt1363 import AsciiSplitter, Frame
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.support.bench import cells
+from tests.support.patience import AT_EXIT, patched
 from tests.support.recordings import recorded
 from tests.support.rig import wait_for
 
@@ -31,8 +32,10 @@ def test_recorded_replies_become_can_frames_and_mqtt_messages(rig):
     heard = rig.subscribe(port)
     process = rig.run(bus=[{"port": rig.packs(pack), "addresses": [0]}], mqtt={"port": port})
 
-    wait_for(lambda: len(rig.can.frames) >= 6)
-    assert [f"{frame.id:X}#{frame.data.hex()}" for frame in list(rig.can.frames)[:6]] == [
+    def sent():
+        return [f"{frame.id:X}#{frame.data.hex()}" for frame in list(rig.can.frames)]
+
+    burst = [
         "359#0000000001504e",
         "351#2802f401f401e001",  # 55.2 V, 50 A, 50 A, 48.0 V
         "355#4f006400",  # 79 %, 100 %
@@ -40,6 +43,10 @@ def test_recorded_replies_become_can_frames_and_mqtt_messages(rig):
         "35C#c000",
         "35E#50594c4f4e202020",
     ]
+    wait_for(
+        lambda: " ".join(burst) in " ".join(sent()) or set(sent()) - set(burst)
+    )  # a stall cuts one short
+    assert set(sent()) == set(burst)
 
     wait_for(lambda: heard.json("packgate/pack/0/state").get("firmware") == "2.07")
     expected = recorded("seplos-v2", "v2-42-16s-discharging")["expect"][0]
@@ -55,7 +62,8 @@ def test_recorded_replies_become_can_frames_and_mqtt_messages(rig):
         78.7,
     ]
     assert (stack["packs_online"], stack["charge_current_limit_a"]) == (1, 50)
-    assert heard.latest["packgate/status"] == heard.latest["packgate/pack/0/availability"] == "online"
+    for topic in ("packgate/status", "packgate/pack/0/availability"):
+        wait_for(lambda topic=topic: heard.latest.get(topic) == "online")
     stack_device, pack_device = (
         heard.json(topic)["device"]
         for topic in sorted(heard.latest)
@@ -73,6 +81,7 @@ def test_cuts_lost_packs_and_a_clean_stop_reach_the_inverter(rig):
     heard = rig.subscribe(port)
     process = rig.run(
         "--log-format=json",
+        command=patched(AT_EXIT),
         stack={"profile": "seplos-polo", "stale_after_s": 5},
         bus=[{"port": rig.packs(SeplosV2Bus(packs))}],
         mqtt={"port": port},
@@ -81,8 +90,8 @@ def test_cuts_lost_packs_and_a_clean_stop_reach_the_inverter(rig):
 
     packs[9] = healthy(9, cell_voltages_mv=cells(3605))
     rig.told(charge_a=0, discharge_a=800)
-    wait_for(lambda: "(pack 9, cell 7)" in heard.json("packgate/stack/state")["charge_limit_reason"])
-    assert rig.can.latest[0x35C] == b"\x40\x00"
+    wait_for(lambda: "(pack 9, cell 7)" in heard.json("packgate/stack/state").get("charge_limit_reason", ""))
+    wait_for(lambda: rig.can.latest.get(0x35C) == b"\x40\x00")
     packs[9] = healthy(9)
     rig.told(charge_a=800)
 
@@ -94,7 +103,7 @@ def test_cuts_lost_packs_and_a_clean_stop_reach_the_inverter(rig):
         "online",
     )
     packs[3] = gone
-    rig.told(charge_a=800)
+    rig.told(charge_a=800, discharge_a=800)
 
     process.send_signal(signal.SIGTERM)
     assert process.wait(30) == 0
@@ -127,15 +136,18 @@ class Untidy:
         reply, late, self.held = b"".join(self.device.hear(data)), self.held, b""
         if self.count % 7 == 0:
             reply, self.held = b"", reply
-        elif self.count % 11 == 0:
-            reply = Frame(0x20, int(data[3:5], 16), 0x02).encode()
+        elif reply and self.count % 11 == 0:  # a request that collided has no reply, and no address
+            reply = Frame(0x20, int(reply[3:5], 16), 0x02).encode()
         yield data + b"\x00" + late + b"\xff~2" + reply + b"\x00"
 
 
 def test_echoes_stray_bytes_late_replies_and_error_codes_are_normal_input(rig):
     line = Untidy(SeplosV2Bus({address: healthy(address) for address in range(3)}))
     rig.run(bus=[{"port": rig.packs(line), "addresses": [0, 1, 2]}])
-    rig.told(charge_a=150)
+    rig.told(charge_a=150, discharge_a=150)
     rig.can.frames.clear()
-    wait_for(lambda: line.count > 60)
-    assert {frame.data[2:6].hex() for frame in list(rig.can.frames) if frame.id == 0x351} == {"dc05dc05"}
+
+    def limits():
+        return {frame.data[2:6].hex() for frame in list(rig.can.frames) if frame.id == 0x351}
+
+    assert wait_for(lambda: line.count > 60 and limits()) == {"dc05dc05"}

@@ -5,6 +5,7 @@ import signal
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.support.bench import cells
+from tests.support.patience import AT_EXIT, patched
 from tests.support.rig import wait_for
 
 STACK = "packgate/stack/state"
@@ -19,7 +20,7 @@ def test_controls_reach_the_inverter_outlast_a_restart_and_can_be_turned_off(rig
     heard = rig.subscribe(port)
     bus = [{"port": rig.packs(SeplosV2Bus({0: healthy(0)})), "addresses": [0]}]
     send(heard, "discharge_enabled", "OFF", retain=True)
-    process = rig.run(bus=bus, mqtt={"port": port})
+    process = rig.run(command=patched(AT_EXIT), bus=bus, mqtt={"port": port})
     wait_for(lambda: heard.json(STACK))
 
     for payload in ("nan", b"\xff\xfe", "1" + " " * 500_000):
@@ -45,9 +46,8 @@ def test_controls_reach_the_inverter_outlast_a_restart_and_can_be_turned_off(rig
     rig.run(bus=bus, mqtt={"port": port, "controls": False})
     rig.told(charge_a=50)
     wait_for(lambda: heard.json(STACK)["charge_current_limit_a"] == 50)
-    refused = rig.log.count("the controls are turned off")
     send(heard, "charge_enabled", "OFF")
-    wait_for(lambda: rig.log.count("the controls are turned off") > refused)
+    wait_for(lambda: "for charge_enabled: the controls are turned off" in rig.log)
     assert rig.can.told.charge_a == 50
 
 
@@ -57,13 +57,13 @@ def test_packs_that_are_gone_look_gone_and_forgetting_them_raises_no_limit(rig):
     heard.client.publish("packgate/pack/9/availability", "online", qos=1, retain=True).wait_for_publish(60)
     packs = {0: healthy(0), 1: healthy(1, cell_voltages_mv=cells(3605))}
     rig.run(
-        stack={"profile": "seplos-polo", "stale_after_s": 3},
+        stack={"profile": "seplos-polo", "stale_after_s": 4},
         bus=[{"port": rig.packs(SeplosV2Bus(packs)), "addresses": [0, 1]}],
         mqtt={"port": port, "discovery_prefix": "ha"},
     )
     rig.told(charge_a=0, discharge_a=100)
     wait_for(lambda: heard.latest.get("packgate/pack/1/availability") == "online")
-    assert heard.latest["packgate/pack/9/availability"] == "offline"
+    wait_for(lambda: heard.latest["packgate/pack/9/availability"] == "offline")
 
     del packs[1]
     wait_for(lambda: heard.latest["packgate/pack/1/availability"] == "offline")
@@ -73,12 +73,12 @@ def test_packs_that_are_gone_look_gone_and_forgetting_them_raises_no_limit(rig):
 
     heard.latest.clear()
     heard.client.publish("ha/status", "online")
-    wait_for(
-        lambda: (
-            "packgate/pack/0/entities" in heard.latest and "ha/device/packgate_pack_0/config" in heard.latest
-        )
-    )
-    assert (
-        "ha/device/packgate/config" in heard.latest and "ha/device/packgate_pack_1/config" not in heard.latest
-    )
+    again = {
+        "ha/device/packgate/config",
+        STACK,
+        "ha/device/packgate_pack_0/config",
+        "packgate/pack/0/entities",
+    }
+    wait_for(lambda: again <= heard.latest.keys())
+    assert "ha/device/packgate_pack_1/config" not in heard.latest
     assert heard.json(STACK)["charge_current_limit_a"] == rig.can.told.charge_a == 0

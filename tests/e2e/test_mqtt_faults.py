@@ -4,7 +4,6 @@ import getpass
 import shutil
 import signal
 import subprocess
-import sys
 
 import pytest
 
@@ -14,13 +13,12 @@ from gateway.sim import broker
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.support.bench import cells
+from tests.support.patience import AT_EXIT, patched
 from tests.support.rig import wait_for
 
 STACK, STATUS = "packgate/stack/state", "packgate/status"
 PASSWORD = "hunter2-right"
-IMPATIENT = (
-    "from gateway.outputs.mqtt import connection, output; connection.KEEPALIVE_S = 2; output.RETRY_S = (0.3,)"
-)
+IMPATIENT = "from gateway.outputs.mqtt import connection, output; output.RETRY_S = (0.3,)"
 # No query leaves the process: names fail, resolve to loopback or hang, as the file `dns` says.
 RESOLVER = """
 import pathlib, socket, time
@@ -41,14 +39,14 @@ needs_mosquitto = pytest.mark.skipif(
 
 def start(rig, prelude="", env=None, **mqtt):
     packs = {0: healthy(0)}
-    command = (sys.executable, "-c", f"{IMPATIENT}\n{prelude}\nfrom gateway.cli import main; main()")
+    command = patched(f"{IMPATIENT}\n{prelude}")
     bus = [{"port": rig.packs(SeplosV2Bus(packs)), "addresses": [0]}]
     return packs, rig.run("--log-level=debug", command=command, env=env, bus=bus, mqtt=mqtt)
 
 
 def guarded_broker(rig, *lines):
     """Returns an open port for the test's own subscriber, and one that is set up by these lines."""
-    open_port, port = broker.free_port(), broker.free_port()
+    open_port, port = rig.free_port(), rig.free_port()
     settings = (
         f"user {getpass.getuser()}",
         "per_listener_settings true",
@@ -66,7 +64,7 @@ def verdicts(**settings):
 
 
 def test_a_broker_that_is_down_at_the_start_and_again_later(rig):
-    port = broker.free_port()
+    port = rig.free_port()
     packs, _ = start(rig, port=port)
     rig.told(charge_a=50)
     wait_for(lambda: "cannot reach the MQTT broker" in rig.log)
@@ -90,7 +88,7 @@ def test_a_broker_that_is_down_at_the_start_and_again_later(rig):
 def test_a_frozen_broker_holds_up_neither_a_cut_nor_a_stop(rig):
     port = rig.broker()
     heard = rig.subscribe(port)
-    packs, process = start(rig, port=port)
+    packs, process = start(rig, "connection.KEEPALIVE_S = 2", port=port)
     wait_for(lambda: heard.json(STACK))
     rig.broker_process.send_signal(signal.SIGSTOP)
     packs[0] = healthy(0, cell_voltages_mv=cells(3605))
@@ -99,7 +97,7 @@ def test_a_frozen_broker_holds_up_neither_a_cut_nor_a_stop(rig):
 
     rig.broker_process.send_signal(signal.SIGCONT)
     packs[0] = healthy(0, soc_pct=51.0)
-    wait_for(lambda: heard.json(STACK)["soc_pct"] == 51 and heard.latest[STATUS] == "online")
+    wait_for(lambda: heard.json(STACK)["soc_pct"] == 51 and heard.latest.get(STATUS) == "online")
 
     rig.broker_process.send_signal(signal.SIGSTOP)
     process.send_signal(signal.SIGTERM)
@@ -112,7 +110,7 @@ def test_a_name_that_does_not_resolve_and_a_resolver_that_hangs(rig):
     port, dns = rig.broker(), rig.folder / "dns"
     heard = rig.subscribe(port)
     dns.write_text("fails")
-    _, process = start(rig, RESOLVER, host="broker.invalid", port=port)
+    _, process = start(rig, AT_EXIT + RESOLVER, host="broker.invalid", port=port)
     rig.told(charge_a=50)
     wait_for(lambda: f"broker.invalid:{port} cannot be resolved" in rig.log)
     dns.write_text("works")
@@ -165,7 +163,7 @@ def test_a_missing_password_file_costs_the_inverter_nothing_and_is_waited_for(ri
 
 def test_a_traceback_holds_no_password(rig):
     bug = "connection.paho.Client.username_pw_set = lambda self, username, password: 1 / 0"
-    start(rig, bug, port=broker.free_port(), username="gw", password=PASSWORD)
+    start(rig, bug, port=rig.free_port(), username="gw", password=PASSWORD)
     wait_for(lambda: "ZeroDivisionError" in rig.log)
     rig.told(charge_a=50)
     assert "hunter2" not in rig.log and rig.log.count("ZeroDivisionError") == 1

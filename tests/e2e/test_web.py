@@ -8,7 +8,7 @@ from contextlib import ExitStack, suppress
 
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
-from gateway.sim.broker import LOOPBACK, free_port
+from gateway.sim.broker import LOOPBACK
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.outputs.serving import connect, get, is_listening
@@ -24,9 +24,17 @@ def keep_asking(port, done):
             get(port, "/metrics")
 
 
+def read_battery(port):
+    device = SunSpecModbusClientDeviceTCP(slave_id=1, ipaddr=LOOPBACK, ipport=port, timeout=60)
+    device.scan()
+    device.close()
+    battery = device.battery[0]
+    return battery.AChaMax.cvalue, battery.A.cvalue, battery.CellVMax.cvalue
+
+
 def test_a_cut_reaches_the_inverter_and_every_reader_through_a_crowd(rig):
     packs = {address: healthy(address, current_a=-10.0) for address in range(2)}
-    web, modbus = free_port(), free_port()
+    web, modbus = rig.free_port(), rig.free_port()
     daemon = rig.run(
         bus=[{"port": rig.packs(SeplosV2Bus(packs)), "addresses": [0, 1]}],
         web={"listen": f"{LOOPBACK}:{web}"},
@@ -39,19 +47,18 @@ def test_a_cut_reaches_the_inverter_and_every_reader_through_a_crowd(rig):
         for port in (web, modbus) * 100:
             crowd.enter_context(connect(port))
         done = threading.Event()
+        askers = [threading.Thread(target=keep_asking, args=(web, done), daemon=True) for _ in range(4)]
         crowd.callback(done.set)
-        for _ in range(4):
-            threading.Thread(target=keep_asking, args=(web, done), daemon=True).start()
+        for asker in askers:
+            asker.start()
         packs[1] = healthy(1, current_a=-10.0, cell_voltages_mv=cells(3610))
         rig.told(charge_a=0)
         wait_for(lambda: any(e["kind"] == "cut_to_zero" for e in json.loads(get(web, "/api/events")[1])))
 
-        device = SunSpecModbusClientDeviceTCP(slave_id=1, ipaddr=LOOPBACK, ipport=modbus, timeout=60)
-        device.scan()
-        device.close()
-        battery = device.battery[0]
-        assert (battery.AChaMax.cvalue, battery.A.cvalue, battery.CellVMax.cvalue) == (0, 20, 3.61)
+        wait_for(lambda: read_battery(modbus) == (0, 20, 3.61))  # each server gets the snapshot in its turn
         done.set()
+        for asker in askers:
+            asker.join()
         # A Seplos's summary makes the cut; which cell it was comes with the next snapshot.
         wait_for(lambda: "cell 7" in get(web, "/api/state")[1])
         shown = subprocess.run(

@@ -13,7 +13,8 @@ from gateway.sim.healthy import healthy
 from gateway.sim.wire.line import NO_FAULTS, Faults
 from gateway.sim.wire.wirings import WIRINGS
 from tests.support.bench import cells
-from tests.support.rig import Rig, wait_for
+from tests.support.patience import WITH_A_MASTER, patched
+from tests.support.rig import PACKGATE, Rig, wait_for
 
 # Profile, cells and capacity: by wiring, or else by its protocol. Each allows 0.5C.
 PACKS = {
@@ -55,7 +56,9 @@ class Site:
         folder.mkdir()
         self.rig = Rig(folder, rig.stack)
         self.ports = rig.stack.enter_context(wiring.plugged(self.packs, faults, tcp_port=tcp_port))
-        self.rig.run(stack={"profile": profile} | stack, bus=wiring.buses(self.ports))
+        self.with_master = [port for port in self.ports if hasattr(port.device, "round")]
+        command = patched(WITH_A_MASTER) if self.with_master else PACKGATE
+        self.rig.run(command=command, stack={"profile": profile} | stack, bus=wiring.buses(self.ports))
 
     def shows(self, packs=None):
         """Waits until CAN describes exactly these packs; all, if none are named."""
@@ -72,8 +75,8 @@ class Site:
     def was_polite(self):
         for port in self.ports:
             assert not port.device.writes, self.name
-            if hasattr(port.device, "round"):
-                assert port.line.gateway_bytes == 0, self.name
+        for port in self.with_master:
+            assert port.line.gateway_bytes == 0, self.name
 
 
 @pytest.mark.parametrize("half", [slice(18), slice(18, None)], ids=["first half", "second half"])
@@ -89,10 +92,10 @@ def test_every_wiring_reaches_can_at_its_largest(rig, half):
             cell_voltages_mv=high, voltage_v=sum(high) / 1000
         )
     for site in sites:
-        assert site.rig.told(charge_a=0).discharge_a > 0, site.name
+        wait_for(lambda can=site.rig.can: (told := can.told).charge_a == 0 and told.discharge_a > 0)
         site.was_polite()
-        assert ("the stack is incomplete" in site.rig.log) == (site.name in HIDDEN_MASTER), site.name
         site.says("not every pack can be seen" if site.name == "seplos-v2-totals" else f"(pack {site.full}")
+        assert ("the stack is incomplete" in site.rig.log) == (site.name in HIDDEN_MASTER), site.name
 
 
 def test_every_protocol_works_through_an_untidy_bridge(rig):

@@ -3,9 +3,11 @@
 import json
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 
 import paho.mqtt.client as paho
 
@@ -23,6 +25,14 @@ def wait_for(condition, timeout_s=60):
         assert time.monotonic() < give_up_s, "the condition never came true"
         time.sleep(0.03)
     return value
+
+
+def catch_up(port):
+    """Waits until a simulated port's thread has dealt with all that was sent to it so far."""
+    read, found_nothing = port._read, []
+    port._read = lambda wait_s: read(wait_s) or found_nothing.append(True)
+    wait_for(lambda: found_nothing)
+    del port._read
 
 
 def toml(settings):
@@ -73,17 +83,29 @@ class Rig:
     def __init__(self, folder, stack):
         self.folder = folder
         self.stack = stack
+        self._last = stack.enter_context(ExitStack())  # outlasts every process that could reopen it
         self.can = stack.enter_context(CanPort())
         self.log_path = folder / "packgate.log"
         self.config_path = folder / "packgate.toml"
 
     def packs(self, device, **options):
         """The path of a pty on which `device` answers."""
-        return self.stack.enter_context(PackPort(device, **options)).path
+        return self._last.enter_context(PackPort(device, **options)).path
+
+    def keep_name(self, pty):
+        """Once it is unplugged, its path would otherwise go to the next pty, perhaps another test's."""
+        self._last.callback(os.close, os.open(pty.path, os.O_RDWR | os.O_NOCTTY))
+
+    def free_port(self):
+        """It refuses connections until a server listens there, and Linux hands it to nobody else."""
+        holder = self._last.enter_context(socket.socket())
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, True)
+        holder.bind((broker.LOOPBACK, 0))
+        return holder.getsockname()[1]
 
     def broker(self, port=None):
         """Starts Mosquitto, or amqtt where there is none. Returns the port."""
-        port = port or broker.free_port()
+        port = port or self.free_port()
         mosquitto = shutil.which("mosquitto")
         command = (mosquitto, "-p", str(port)) if mosquitto else ()
         self.broker_process = self.stack.enter_context(broker.running(port, command))

@@ -21,10 +21,12 @@ import yaml
 
 from gateway.sim import broker
 from gateway.sim.broker import LOOPBACK
+from tests.support.patience import AT_EXIT
 
 MANIFEST = yaml.safe_load((Path(__file__).parents[2] / "config.yaml").read_text())
 WATCHDOG_PATH = MANIFEST["watchdog"].rpartition("]")[2]
 IMAGE = os.environ.get("PACKGATE_APP_COMMAND")
+FROM_SOURCE = f"{AT_EXIT}import runpy; runpy.run_module('gateway.app', run_name='__main__')"
 INGRESS_CLIENT = "127.0.0.2"
 TOKEN, USERNAME, PASSWORD = "the-apps-token", "addons", "the-brokers-secret"
 
@@ -53,7 +55,7 @@ class _Api(BaseHTTPRequestHandler):
 
 class Supervisor:
     def __init__(self, rig):
-        self._rig, self._port = rig, broker.free_port()
+        self._rig, self._port = rig, rig.free_port()
         self.data, self.config = rig.folder / "data", rig.folder / "config"
         self.data.mkdir()
         self.config.mkdir()
@@ -75,7 +77,7 @@ class Supervisor:
         (self.data / "options.json").write_text(json.dumps(MANIFEST["options"] | options))
 
     def start_app(self):
-        command = [IMAGE] if IMAGE else [sys.executable, "-m", "gateway.app"]
+        command = [IMAGE] if IMAGE else [sys.executable, "-c", FROM_SOURCE]
         log = self._rig.stack.enter_context(self._rig.log_path.open("ab"))
         app = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | self.environment)
         self._rig.stack.callback(self._end, app)
@@ -96,7 +98,7 @@ class Supervisor:
         if not shutil.which("mosquitto"):
             pytest.skip("mosquitto is not installed")
         logins, settings = self._rig.folder / "logins", self._rig.folder / "mosquitto.conf"
-        port, open_port = broker.free_port(), broker.free_port()
+        port, open_port = self._rig.free_port(), self._rig.free_port()
         subprocess.run(["mosquitto_passwd", "-b", "-c", logins, USERNAME, PASSWORD], check=True)
         settings.write_text(
             "user root\nper_listener_settings true\n"  # as root it would turn into one that cannot read here
