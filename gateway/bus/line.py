@@ -73,6 +73,8 @@ class Line:
                 await self._waiter
             finally:
                 timer.cancel()
+            if not self._frames and not self._gone:
+                self._take()  # after a stall of the computer, a line that seems silent may not have been
         if self._frames:
             return self._frames.popleft()
         if self._gone:

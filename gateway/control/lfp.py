@@ -23,9 +23,9 @@ LEAST_MV_PER_C, MOST_MV_PER_C = 60.0, 260.0
 SETTLES_IN_S = 300.0  # the slowest part of that resistance
 
 
-def most_mv_per_c(celsius: float) -> float:
-    """It doubles for each 20 °C of cooling."""
-    return float(MOST_MV_PER_C * 2 ** (max(0.0, 25 - celsius) / 20))
+def coldness(celsius: float) -> float:
+    """The factor on that resistance: it doubles for each 20 °C of cooling."""
+    return float(2 ** (max(0.0, 25 - celsius) / 20))
 
 
 def least_soc_pct(rest_mv: float) -> float:

@@ -5,6 +5,7 @@ import pytest
 from gateway.control.controller import Controller
 from gateway.packs import PROTOCOLS, driver_class
 from gateway.packs.driver import Wiring
+from gateway.port import Port
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.line import Faults, Line
 from gateway.sim.wire.pylontech import PylontechConsole
@@ -170,3 +171,10 @@ def test_a_pace_master_knocked_off_its_address_is_named(monkeypatch, read):
 def test_a_pylontech_left_in_its_console_is_named(monkeypatch, read):
     port = VirtualPort(monkeypatch, PylontechConsole({2: healthy(2, cells=15)}), 115200)
     assert "text console" in read(port, "pylontech").run(20).notices
+
+
+def test_a_master_is_heard_even_if_the_computer_stalls_for_the_whole_listen(monkeypatch, read):
+    port = VirtualPort.wired(monkeypatch, "seplos-v2-listen")
+    monkeypatch.setattr(Port, "watch", lambda *_: None)  # only the deadline ever wakes the reader
+    read(port).run(10)
+    assert port.sent == []

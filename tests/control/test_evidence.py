@@ -106,7 +106,7 @@ def test_the_limit_stays_down_while_a_pack_that_joined_emptier_takes_more():
         bench.run(3)
         assert 20 < max(bench.currents(1)[0] for _ in range(seconds)) <= most_a
     set_all(bench, current_a=20)
-    assert bench.currents(15)[0] == 100
+    assert bench.currents(130)[0] == 100
 
 
 def test_a_load_step_is_no_overload_however_unevenly_the_packs_are_read():
@@ -155,6 +155,61 @@ def test_a_pack_behind_an_open_breaker_leaves_the_stack_until_it_carries_current
     bench.set(0, cell_temperatures_c=(-1.0,) * 4, current_a=1.0)
     assert bench.controller.take("0", bench.packs[0], Source(), bench.now_s)
     assert (bench.currents(1)[0], bench.run().notices) == (0, ())
+
+
+@pytest.mark.parametrize(
+    ("switch", "cell_mv", "is_off"),
+    [("discharge_enabled", 3245, True), ("discharge_enabled", 3390, False), ("charge_enabled", 3245, False)],
+)
+def test_an_open_switch_excuses_an_idle_pack_only_as_far_as_it_explains_the_voltage(switch, cell_mv, is_off):
+    bench = behind_a_breaker()
+    bench.set(0, cell_voltages_mv=(cell_mv,) * 16, soc_pct=8, **{switch: False})
+    assert ("off_busbar" in notices(bench.run(30))) == is_off
+
+
+def test_one_reply_with_an_extra_sensor_leaves_none_dead():
+    bench = managed(1)
+    for count in (4, 5, 4):
+        bench.set(0, cell_temperatures_c=(20.0,) * count)
+        assert bench.run().notices == ()
+
+
+def test_shares_that_hold_the_current_down_are_learnt_anew_at_that_current():
+    bench, frozen = Bench(2, "pylontech-us2000b-plus"), {"cell_temperatures_c": (-5.0,) * 4}  # 2.5 A each
+    for currents_a, limit_a in (((3.5, 1.5), 2.5 / 0.7), ((1.78, 1.78), 5)):
+        for address, current_a in enumerate(currents_a):
+            bench.set(address, current_a=current_a, **frozen)
+        assert bench.currents(20)[0] == pytest.approx(limit_a, abs=0.01)
+
+
+def test_uneven_packs_keep_a_reserve_until_their_current_has_settled():
+    bench, by_shares_a = managed(), 50 / 0.55
+
+    def limit_a(current_a, seconds):
+        for address, part in enumerate((0.55, 0.45)):
+            bench.set(address, current_a=part * current_a)
+        return bench.currents(seconds)[0]
+
+    limit_a(20, 60)
+    assert limit_a(0, 900) == pytest.approx(0.92 * by_shares_a, abs=0.1)
+    assert limit_a(by_shares_a, 1500) == pytest.approx(by_shares_a, abs=0.1)
+
+
+@pytest.mark.parametrize(("soc_pct", "limit_a"), [(50, 100), (85, 97.5)])
+def test_near_the_top_ripple_costs_a_reserve(soc_pct, limit_a):
+    bench = managed()
+    for second in range(120):
+        set_all(bench, current_a=(27, 30)[second % 2], soc_pct=soc_pct)
+        limits = bench.run().limits
+    assert limits.charge_a.value == pytest.approx(limit_a, abs=0.1)
+
+
+def test_a_cut_for_cold_ends_at_once_even_where_resistance_makes_the_cells_read_high():
+    bench = managed()
+    set_all(bench, 3380, current_a=20, cell_temperatures_c=(9.0,) * 4)
+    assert bench.currents(60)[0] == 40
+    set_all(bench, 3380, current_a=20)
+    assert bench.currents(10)[0] == 100
 
 
 def test_a_full_pack_that_idles_beside_a_charging_one_is_on_the_busbar():

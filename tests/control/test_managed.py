@@ -137,7 +137,7 @@ def test_a_pack_that_stays_at_a_voltage_step_brings_the_limit_down_to_it_unless_
 ):
     bench = managed(2, "pylontech-us2000b-plus")
     bench.set(0, cell_voltages_mv=(3399,) * 15, charge_enabled=charge_enabled)
-    assert after(bench, 3600).limits.charge_a.value == pytest.approx(expected_a)
+    assert after(bench, 7200).limits.charge_a.value == pytest.approx(expected_a)
 
 
 def test_a_pack_that_has_switched_itself_off_does_not_hold_the_others():

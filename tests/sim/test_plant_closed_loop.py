@@ -94,3 +94,16 @@ def test_the_judge_sees_a_dark_house_and_a_flattering_soc():
 def test_a_run_is_the_same_each_time():
     first, second = (list(ClosedLoop(RUNNER).run(1 / 24)) for _ in range(2))
     assert first == second and first[-1].totals.current_a > 0
+
+
+def test_a_request_to_buy_excuses_no_dark_house_off_grid():
+    site, gauge = Site(grid=False), (Fault("gauge", -58),)
+    charging = {"mode": "table", "force_charge": True}
+    scenario = Scenario("superpack-100", 1, "obedient", site, gauge, 60, 18, charging=charging)
+    assert "dark" in score(scenario, days=1).misses()
+
+
+@pytest.mark.parametrize("fault", [Fault("runer", 2), Fault("runner", 2, cell=0), Fault("runner", 2, pack=3)])
+def test_a_fault_that_cannot_be_applied_is_refused(fault):
+    with pytest.raises(ValueError, match=r"use one of|outside the stack"):
+        ClosedLoop(Scenario(faults=(fault,)))

@@ -57,7 +57,7 @@ class Resistance:
         self._settled_c = Mean()
 
     def follow(self, pack: Pack, elapsed_s: float) -> Cells:
-        rate_c, most = pack.rate_c, lfp.most_mv_per_c(pack.values[Watch.COLDEST_CELL_C] or 0.0)
+        rate_c, most = pack.rate_c, lfp.MOST_MV_PER_C * lfp.coldness(pack.values[Watch.COLDEST_CELL_C] or 0.0)
         shown = lfp.LEAST_MV_PER_C
         if rate_c > BULK_C:
             shown = min(most, max(0.0, pack.highest_mv - lfp.PLATEAU_TOP_MV) / rate_c)

@@ -69,7 +69,7 @@ class Estimator:
 
 
 class ManagedEstimator(Estimator):
-    _LEARNING = Learning(steady_within=0.25, mean_over_s=60)  # a generator's ripple is 10 % either way
+    _LEARNING = Learning(steady_within=0.25, mean_over_s=90)  # a generator's ripple is 10 % either way
 
     def __init__(self, policy: Policy, memory: Memory) -> None:
         super().__init__(policy, memory)

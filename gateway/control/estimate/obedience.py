@@ -104,4 +104,5 @@ class HoldingVoltage:
 
 def _room_v(stack: Totals, limit_a: float) -> float:
     """By a low guess at the resistance, so that a correction falls short and starts no discharge."""
-    return (limit_a - stack.current_a) / stack.capacity_ah * lfp.LEAST_MV_PER_C * stack.cells_per_pack / 1000
+    mv_per_c = lfp.LEAST_MV_PER_C * (lfp.coldness(stack.hottest_c.value) if stack.hottest_c else 1.0)
+    return (limit_a - stack.current_a) / stack.capacity_ah * mv_per_c * stack.cells_per_pack / 1000

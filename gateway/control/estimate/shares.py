@@ -12,6 +12,7 @@ from gateway.model import Direction
 Factors = Mapping[str, float]
 Parts = Mapping[str, float]  # of the current, by pack
 LEARN_FROM_C = 0.04  # below this, current between the packs outweighs their shares
+HIDDEN_BY_RIPPLE = 0.25  # so much of the ripple is left in a trend, and a share can grow as far unseen
 SMALLEST_FACTOR = 0.02
 TRUSTED_FOR_S = 600.0  # the packs' charges, and with them their shares, have moved on by then
 
@@ -62,7 +63,8 @@ class Shares:
         means, ahead = zip(
             *(self._trends[k].follow(part, elapsed_s, over_s) for k, part in measured.items()), strict=True
         )
-        is_moving = any(later > now * (1 + SENSOR_ERROR) for now, later in zip(means, ahead, strict=True))
+        by_chance = SENSOR_ERROR / 3 + HIDDEN_BY_RIPPLE * self.ripple
+        is_moving = any(later > now * (1 + by_chance) for now, later in zip(means, ahead, strict=True))
         return [dict(zip(measured, parts, strict=True)) for parts in (means, ahead)[: 1 + is_moving]]
 
     def _as_factors(self, seen: Observed, parts: Parts) -> Factors:
@@ -79,7 +81,9 @@ class Shares:
         sign = 1 if self._direction is CHARGE else -1
         carriers = [pack for pack in seen.online if pack.carries(self._direction)]
         carried_a = [sign * pack.current_a for pack in carriers]
-        enough_a = LEARN_FROM_C * sum(pack.full_ah for pack in carriers)
+        # Shares that hold the limit down must not keep the current too small to learn better ones.
+        largest = max([1.0, *(self._factors.get(pack.id, 1.0) for pack in carriers)])
+        enough_a = LEARN_FROM_C * sum(pack.full_ah for pack in carriers) / largest
         if not carriers or sum(carried_a) < enough_a or min(carried_a) < -NOISE_A:
             return {}
         return {pack.id: a / sum(carried_a) for pack, a in zip(carriers, carried_a, strict=True)}

@@ -4,12 +4,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from statistics import median
 
-from gateway.control.observe.pack import FLOWING_A, NOISE_A, Pack
+from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, NOISE_A, Pack
 from gateway.control.timing import Held
 from gateway.model import Direction
 
 SENSORS_DIFFER_V = 0.5  # between connected packs it would drive more current than any BMS overlooks
 CABLES_DROP_V = 0.5  # at full current
+DIODE_DROPS_V = 1.0  # across the switch for the other direction, while that is off
 LAPSES_AFTER_S = 3600.0
 
 
@@ -32,9 +33,10 @@ class Busbar:
         flowing = [pack for pack in trusted if abs(pack.current_a) > NOISE_A]
         witnesses = flowing or (trusted if off else _majority(trusted))
         for pack in packs:
-            is_idle = abs(pack.current_a) <= NOISE_A and pack in closed
+            is_idle = abs(pack.current_a) <= NOISE_A and pack.fits_profile
             is_apart = is_idle and bool(witnesses) and _is_apart(pack, witnesses)
-            if self._apart[pack.id].follow(is_apart, elapsed_s) or (is_idle and pack.id in off and flowing):
+            stays_idle = is_idle and pack.id in off and pack in closed
+            if self._apart[pack.id].follow(is_apart, elapsed_s) or (stays_idle and flowing):
                 off[pack.id] = LAPSES_AFTER_S
             elif abs(pack.current_a) >= FLOWING_A:
                 off.pop(pack.id, None)
@@ -56,4 +58,7 @@ def _is_apart(idle: Pack, witnesses: Sequence[Pack]) -> bool:
     """An idle pack has the busbar's voltage, which is above charging packs' and below discharging ones'."""
     above_v = idle.voltage_v - median(pack.voltage_v for pack in witnesses)
     current_a = sum(pack.current_a for pack in witnesses)
-    return abs(above_v) > SENSORS_DIFFER_V + CABLES_DROP_V * (above_v * current_a >= 0)
+    if idle.is_open(DISCHARGE if above_v > 0 else CHARGE):
+        return False
+    drops_v = CABLES_DROP_V * (above_v * current_a >= 0) + DIODE_DROPS_V * bool(idle.switched_off)
+    return abs(above_v) > SENSORS_DIFFER_V + drops_v

@@ -36,7 +36,7 @@ class Temperatures:
         self.values_c: dict[Watch, float | None] = dict.fromkeys(watches)
         self._stand_ins = {watch: _StandIn() for watch in watches}
         self._sensors_c: dict[int, float] = {}  # the live ones, by number from 1
-        self._fitted = self._dead_in_list = self._dead_in_summary = 0
+        self._fitted = self._listed = self._dead_in_list = self._dead_in_summary = 0
         self._dead_others: set[Watch] = set()
 
     @property
@@ -48,8 +48,10 @@ class Temperatures:
         extremes_c = (reading.cell_min_temperature_c, reading.cell_max_temperature_c)
         if (listed_c := reading.cell_temperatures_c) is not None:
             self._sensors_c = {number: value for number, value in enumerate(listed_c, 1) if is_live(value)}
-            self._fitted = max(self._fitted, len(listed_c))  # some drivers leave a dead one out
-            self._dead_in_list, self._dead_in_summary = self._fitted - len(self._sensors_c), 0
+            # Some drivers leave a dead one out. One odd reply must not add a sensor for good.
+            count, before = len(listed_c), self._listed or len(listed_c)
+            self._fitted, self._listed = max(self._fitted, min(count, before)), count
+            self._dead_in_list, self._dead_in_summary = max(self._fitted, count) - len(self._sensors_c), 0
             live_c = list(self._sensors_c.values())
         elif extremes_c != (None, None):
             live_c = [value for value in extremes_c if value is not None and is_live(value)]

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 
-from gateway.control.estimate.shares import Factors
+from gateway.control import lfp
+from gateway.control.estimate.shares import HIDDEN_BY_RIPPLE, Factors
 from gateway.control.observe.pack import CHARGE, DIRECTIONS, SENSOR_ERROR, Pack
 from gateway.control.rules.facts import Caps, Facts, Volts
 from gateway.model import Direction, Limit, Reason
 
-UNDERSHOOT = 0.05  # for what is not known of a share: how it will grow, and what it is at another current
+UNDERSHOOT = 0.05  # for a pack that is over its limit: its share may be growing still
+RESERVE = 0.08  # how much more unevenly a sudden current divides than a settled one
 UNEVEN_BELOW = 0.9  # of the sum of the packs' limits: from here the shares are named as the reason
 
 
@@ -32,7 +34,8 @@ def share(facts: Facts, *, by_room: bool = False) -> Caps:
     for direction in DIRECTIONS:
         if conducting := [pack for pack in online if direction not in pack.blocked]:
             for factors in facts.known.factors[direction]:
-                yield direction, _by_shares(facts, direction, conducting, factors)
+                limit = _by_shares(facts, direction, conducting, factors)
+                yield direction, _with_reserve(limit, facts, direction) if by_room else limit
         else:
             own = min((facts.own[pack.id][direction] for pack in online), key=lambda limit: limit.value)
             off = Reason("BMS", f"{direction} is switched off", online[0].id if len(online) == 1 else None)
@@ -63,6 +66,22 @@ def _by_shares(facts: Facts, direction: Direction, conducting: Sequence[Pack], f
     elif not reason.pack and value_a < UNEVEN_BELOW * sum(facts.own[p.id][direction].value for p in carriers):
         reason = Reason("share", "one pack carries more than its part of the current", pack.id)
     return Limit(value_a, reason)
+
+
+def _with_reserve(limit: Limit, facts: Facts, direction: Direction) -> Limit:
+    """Learnt shares hold for a current that has settled, and only until the first pack reaches its knee."""
+    known = facts.known
+    settled_a = max(0.0, known.mean_current_a * (1 if direction is CHARGE else -1))
+    reserve_a = RESERVE * min(limit.value, abs(limit.value - settled_a)) * _is_uneven(facts, direction)
+    if direction is CHARGE and known.stack.soc_pct >= lfp.UPPER_PLATEAU_PCT and len(facts.seen.online) > 1:
+        reserve_a = max(reserve_a, HIDDEN_BY_RIPPLE * known.ripple[CHARGE] * limit.value)
+    return limit._replace(value=limit.value - reserve_a)
+
+
+def _is_uneven(facts: Facts, direction: Direction) -> bool:
+    factors = facts.known.factors[direction][0]
+    carriers = (pack for pack in facts.seen.online if pack.carries(direction))
+    return any(abs(factors.get(pack.id, 1.0) - 1) > SENSOR_ERROR / 3 for pack in carriers)
 
 
 def _behind_totals(facts: Facts, direction: Direction) -> Iterator[Limit]:
@@ -100,13 +119,12 @@ def _rooms_a(facts: Facts, direction: Direction) -> Iterator[tuple[float, Pack]]
     carriers = [pack for pack in facts.seen.online if pack.id in spans_a and pack.carries(direction)]
     present_a = sum(most_a for _, most_a in spans_a.values())
     carried, size_ah = sum(weight(pack, factors) for pack in carriers), sum(p.full_ah for p in carriers)
-    # A sudden current divides by resistance alone, and so more unevenly than a steady one has shown.
-    is_uneven = any(abs(factors.get(pack.id, 1.0) - 1) > SENSOR_ERROR / 3 for pack in carriers)
+    is_uneven = _is_uneven(facts, direction)
     for pack in carriers:
         limit_a, least_a = facts.own[pack.id][direction].value, spans_a[pack.id][0]
         if least_a > limit_a:  # under heavy ripple, a few readings in a row are high by chance
             least_a = max(limit_a, least_a * (1 - facts.known.ripple[direction] ** 2))
-        part = weight(pack, factors) / carried * (1 + UNDERSHOOT * is_uneven)
+        part = weight(pack, factors) / carried
         # Where all carry alike, a small excess is the inverter's sensor against theirs.
         if (over_a := least_a - limit_a * (1 + SENSOR_ERROR * (1 if is_uneven else 2))) > 0:
             limit_a -= min(2 * over_a, UNDERSHOOT * limit_a)

@@ -1,20 +1,25 @@
 """Down at once, up gently."""
 
 from math import exp, inf
+from typing import Literal
 
 from gateway.control import lfp
 from gateway.control.observe.pack import CHARGE
 from gateway.control.profile import Watch
 from gateway.control.rules.facts import Caps, Facts, tightest
+from gateway.control.rules.stack import UNEVEN_BELOW
 from gateway.control.timing import ANSWERS_WITHIN_S
 from gateway.model import Limit, Reason
 
+Cause = Literal["voltage", "shares", "other"]
 RISE_S = 8.0  # from zero to full
 #: By phase. A rise on the knee is answered by a cut; one that is slower than the cells settle cannot hunt.
 ON_THE_KNEE_S = {"bulk": lfp.SETTLES_IN_S, "absorption": 1800.0, "float": 1800.0}
 BY_SHARES_S = 60.0  # several rounds and answers, so that one reading's ripple does not lift the limit
 RIPPLE = 0.1  # it moves the rated limit by this much through the shares, and that is not held back
-SHORT_BY_V = 0.05  # of a step: what the plateau rises while the limit follows
+SHORT_BY_V = 0.03  # of a step: what the plateau rises while the limit follows
+_RATED = ("profile", "setting")
+_VOLTAGES = (Watch.HIGHEST_CELL_MV, Watch.PACK_V)
 _SLOWLY = Reason("taper", "the limit rises slowly at the top of the charge")
 
 
@@ -23,50 +28,60 @@ def risen(before: Limit, target: Limit, full_a: float, elapsed_s: float) -> Limi
 
 
 class Recovery:
-    """The charge limit's far slower rise where a quick one would only be answered by the next cut."""
+    """The charge limit's far slower rise, where a quick one would only be answered by the next cut."""
 
     def __init__(self) -> None:
         self._last_a = inf
         self._phase = ""
-        self._is_recovering = False
+        self._cause: Cause = "other"  # of the cut that it is recovering from
 
     def follow(self, target: Limit, facts: Facts, elapsed_s: float) -> Limit:
-        is_rated, behind_a = target.reason.rule in ("profile", "setting"), target.value - self._last_a
-        # The cut itself takes a resistance's voltage away, which must not end the recovery.
-        from_mv = lfp.UPPER_PLATEAU_MV if self._is_recovering else lfp.PLATEAU_TOP_MV
-        over_s = _recovers_in_s(target, facts, from_mv) if facts.aim.phase == self._phase else None
-        self._is_recovering = bool(over_s) and behind_a > RIPPLE * target.value * is_rated
-        if over_s and self._is_recovering:
+        is_rated, behind_a = target.reason.rule in _RATED, target.value - self._last_a
+        has_left_float = self._phase == "float" != facts.aim.phase
+        over_s = None if has_left_float else _recovers_in_s(self._cause, facts)
+        if over_s and behind_a > RIPPLE * target.value * is_rated:
             target = Limit(
                 target.value - behind_a * exp(-elapsed_s / over_s), _SLOWLY if is_rated else target.reason
             )
+        else:
+            self._cause = _cause(target, facts)
         if facts.aim.phase == "bulk":
             target = tightest([(CHARGE, target), *short_of_a_step(self._last_a, facts, elapsed_s)])[CHARGE]
         self._last_a, self._phase = target.value, facts.aim.phase
         return target
 
 
-def _recovers_in_s(target: Limit, facts: Facts, from_mv: float) -> float | None:
-    stack = facts.known.stack
-    if facts.aim.phase not in ON_THE_KNEE_S or stack.current_a < -0.01 * stack.capacity_ah:
+def _cause(limit: Limit, facts: Facts) -> Cause:
+    rows = (row.name for row in facts.policy.profile.rows if row.watches not in _VOLTAGES)
+    if limit.reason.rule not in (*_RATED, "share", *rows):
+        return "voltage"
+    summed_a = sum(facts.own[pack.id][CHARGE].value for pack in facts.conducting(CHARGE))
+    return "shares" if limit.value < UNEVEN_BELOW * summed_a else "other"
+
+
+def _recovers_in_s(cause: Cause, facts: Facts) -> float | None:
+    stack, phase = facts.known.stack, facts.aim.phase
+    most_a = sum(high_a for _, high_a in facts.seen.spans_a.values())  # current between packs is no discharge
+    if phase not in ON_THE_KNEE_S or most_a < -0.01 * stack.capacity_ah:
         return None
-    is_on_knee = stack.highest_cell_mv.value > from_mv
-    if target.reason.rule == "share" and (facts.aim.phase == "bulk" or not is_on_knee):
-        return BY_SHARES_S
-    return ON_THE_KNEE_S[facts.aim.phase] if is_on_knee else None
+    # The cut itself takes a resistance's voltage away, so the cells need not be on the knee any more.
+    if stack.highest_cell_mv.value > lfp.UPPER_PLATEAU_MV and (cause == "voltage" or phase != "bulk"):
+        return ON_THE_KNEE_S[phase]
+    return BY_SHARES_S if cause == "shares" else None
 
 
 def short_of_a_step(last_a: float, facts: Facts, elapsed_s: float) -> Caps:
     """Resistance alone can take a pack to a step on its voltage, and the step's cut back below its release.
 
-    So the limit is moved, by a high guess at that resistance, to where the voltage stays just short of it.
+    So the limit is moved to where the voltage stays just short of it. Only the quick half of the highest
+    resistance shows within one answer.
     """
     capacity_ah, answer_s = facts.known.stack.capacity_ah, ANSWERS_WITHIN_S + 2 * facts.seen.round_s
     for pack in (pack for pack in facts.seen.online if pack.carries(CHARGE) and pack.fits_profile):
         for index, volts in pack.table.engaged.items():
             row = pack.table.rows[index]
             if row.watches is Watch.PACK_V and row.sign > 0 and volts < inf and row.rate_c.get(CHARGE):
-                room_c = 1000 * (row.at - SHORT_BY_V - volts) / pack.cell_count / lfp.MOST_MV_PER_C
+                room_c = 1000 * (row.at - SHORT_BY_V - volts) / pack.cell_count / (lfp.MOST_MV_PER_C / 2)
                 moved_a = last_a + room_c * capacity_ah * (1 - exp(-elapsed_s / answer_s))
                 reason = Reason(row.name, row.near_text, pack.id)
                 yield CHARGE, Limit(max(moved_a, row.rate_c[CHARGE] * capacity_ah), reason)

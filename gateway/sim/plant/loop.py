@@ -28,7 +28,8 @@ GROWTH = 4  # from one step to the next
 TURNING_S = 30.0  # at most, while the sun is about to start a charge that is forbidden
 JOLT_C = 0.02  # a change of current, or of a limit that bites, after which steps start small again
 WATCH_AFTER_FAULT_S = 30.0
-RIPPLING_S, RIPPLE_MATTERS_FROM = 15.0, 0.02  # a step at most, while a current limit bites
+LIMITED_S, RIPPLING_S = 60.0, 15.0  # a step at most, while a current limit bites
+RIPPLE_MATTERS_FROM = 0.02
 RESTART_S = 8.0  # for which the inverter keeps the parting limits
 
 
@@ -185,8 +186,10 @@ class ClosedLoop:
         may_start = not plant.kind.obeys_charge_a and plant.order and not plant.order.charge_a
         if may_start and plant.site.sun_at(plant.now_s) and abs(plant.offered_a) < JOLT_C * plant.capacity_ah:
             step_s = min(step_s, TURNING_S)
-        if self.build.ripple >= RIPPLE_MATTERS_FROM and self._is_near_a_limit():
-            step_s = min(step_s, RIPPLING_S)
+        if self._is_near_a_limit():
+            is_heavy = abs(plant.inverter_a) >= 5 * JOLT_C * plant.capacity_ah
+            ripples = is_heavy and self.build.ripple >= RIPPLE_MATTERS_FROM
+            step_s = min(step_s, RIPPLING_S if ripples else LIMITED_S)
         for pack in plant.packs:
             if (current_a := abs(pack.current_a)) > BMS_DRAW_A:
                 steepness = max(1e-9, pack.cells.steepness_mv_per_ah(pack.current_a))
@@ -196,7 +199,7 @@ class ClosedLoop:
 
     def _is_near_a_limit(self) -> bool:
         order, current_a = self.plant.order, self.plant.inverter_a
-        if order is None or abs(current_a) < 5 * JOLT_C * self.plant.capacity_ah:
+        if order is None or abs(current_a) < JOLT_C * self.plant.capacity_ah:
             return False
         return abs(current_a) > 0.8 * (order.charge_a if current_a > 0 else order.discharge_a)
 

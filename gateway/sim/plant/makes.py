@@ -43,7 +43,7 @@ class Make(NamedTuple):
     unseen_a: tuple[float, float] = (0.0, 0.0)  # a current between these is reported as none
     limiter_a: float = inf  # what it holds its charge to, for some minutes, after either of:
     limits_above_c: float = inf
-    limits_below_bus_v: float = inf  # when it wakes
+    limits_below_bus_v: float = inf
 
 
 SEPLOS = Make(

@@ -106,8 +106,12 @@ class SimPack:
         """A charger puts this voltage on the terminals."""
         if self.connected and not self.awake and volts >= WAKING_V:
             self.awake, self._empty_s, self._idle_s = True, 0.0, 0.0
-            if volts - sum(self.cells_mv) / 1000 > self.make.limits_below_bus_v:
-                self._limiting_s = LIMITS_FOR_S
+            self.compare(volts)
+
+    def compare(self, bus_v: float) -> None:
+        """Some makes limit their charge while their voltage is far below their neighbours'."""
+        if self.connected and self.awake and bus_v - sum(self.cells_mv) / 1000 > self.make.limits_below_bus_v:
+            self._limiting_s = LIMITS_FOR_S
 
     def carry(self, current_a: float, heater_w: float, ambient_c: float, duration_s: float) -> None:
         cells, ambient_c = self.cells, ambient_c + self.warmer_c

@@ -118,6 +118,8 @@ class Plant:
         duration_s, packs = until_s - self.now_s, self.packs
         branches = []
         for pack in packs:
+            if self.current_a != pack.current_a:  # then a neighbour conducts
+                pack.compare(self.bus_v)
             volts, ohms = pack.cells.equivalent(pack.current_a, duration_s)
             branches.append(Branch(volts, ohms + pack.ohms_to_bus, *pack.bounds_a))
         heaters_a = [pack.heater_a * pack.wants_heat for pack in packs]

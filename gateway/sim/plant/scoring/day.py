@@ -96,8 +96,9 @@ class Day:
         plant, limits_a = self._plant, {index: self._allowed[index].amperes(CHARGE) for index in live}
         limits_a = {index: min(a, self._held_by_voltage_a(index)) for index, a in limits_a.items()}
         taking = [index for index in live if plant.packs[index].bounds_a[1]]
-        if plant.current_a < 0.02 * plant.capacity_ah:
-            return min((limits_a[index] for index in taking), default=0.0) * len(taking)
+        least_a = min((limits_a[index] for index in taking), default=0.0)
+        if plant.current_a < min(0.02 * plant.capacity_ah, least_a / 2):  # too little to show how it divides
+            return least_a * len(taking)
         return min(
             (limits_a[i] * plant.current_a / max(1e-9, plant.packs[i].current_a) for i in taking), default=0.0
         )
