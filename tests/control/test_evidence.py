@@ -191,7 +191,7 @@ def test_uneven_packs_keep_a_reserve_until_their_current_has_settled():
         return bench.currents(seconds)[0]
 
     limit_a(20, 60)
-    assert limit_a(0, 900) == pytest.approx(0.92 * by_shares_a, abs=0.1)
+    assert limit_a(0, 900) == pytest.approx(0.94 * by_shares_a, abs=0.1)
     assert limit_a(by_shares_a, 1500) == pytest.approx(by_shares_a, abs=0.1)
 
 

@@ -35,8 +35,6 @@ PACKS = {
     "jbd": ("generic-lfp-16s", 16, 100),
     "daly": ("generic-lfp-16s", 16, 120),
 }
-# Only another firmware on a wiring that is run in full, and a slow one.
-FEWER = {"pace-modbus-split": 3, "daly-old": 3}
 HIDDEN_MASTER = ("seplos-v2-listen", "pace-listen", "eg4-ll-listen")
 
 
@@ -82,7 +80,7 @@ class Site:
 @pytest.mark.parametrize("half", [slice(18), slice(18, None)], ids=["first half", "second half"])
 def test_every_wiring_reaches_can_at_its_largest(rig, half):
     names = list(WIRINGS)[half]
-    sites = [Site(rig, name, FEWER.get(name)) for name in names]
+    sites = [Site(rig, name) for name in names]
     for site in sites:
         visible = list(site.packs.values())[site.name in HIDDEN_MASTER :]
         site.shows(visible)

@@ -155,7 +155,7 @@ class Roster:
             yield from pack_notices(track, self._policy, now_s)
         for pack in self.online if ready else ():
             if not pack.on_busbar:
-                text = "it is not on the busbar, though its switches are on; check its breaker and cables"
+                text = "it answers, but is not on the busbar; check its breaker and cables"
                 yield Notice("off_busbar", text, pack.id)
             if pack.reading.whole_stack:
                 counted = "" if pack.reading.pack_count else ", and are sized for one pack: it gives no count"

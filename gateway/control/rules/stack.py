@@ -9,7 +9,7 @@ from gateway.control.rules.facts import Caps, Facts, Volts
 from gateway.model import Direction, Limit, Reason
 
 UNDERSHOOT = 0.05  # for a pack that is over its limit: its share may be growing still
-RESERVE = 0.08  # how much more unevenly a sudden current divides than a settled one
+RESERVE = 0.06  # how much more unevenly a sudden current divides than a settled one
 UNEVEN_BELOW = 0.9  # of the sum of the packs' limits: from here the shares are named as the reason
 
 

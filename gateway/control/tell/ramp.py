@@ -16,7 +16,7 @@ RISE_S = 8.0  # from zero to full
 #: By phase. A rise on the knee is answered by a cut; one that is slower than the cells settle cannot hunt.
 ON_THE_KNEE_S = {"bulk": lfp.SETTLES_IN_S, "absorption": 1800.0, "float": 1800.0}
 BY_SHARES_S = 60.0  # several rounds and answers, so that one reading's ripple does not lift the limit
-RIPPLE = 0.1  # it moves the rated limit by this much through the shares, and that is not held back
+RIPPLE = 0.1  # it moves a limit by this much through the shares, and that is not held back
 SHORT_BY_V = 0.03  # of a step: what the plateau rises while the limit follows
 _RATED = ("profile", "setting")
 _VOLTAGES = (Watch.HIGHEST_CELL_MV, Watch.PACK_V)
@@ -39,7 +39,7 @@ class Recovery:
         is_rated, behind_a = target.reason.rule in _RATED, target.value - self._last_a
         has_left_float = self._phase == "float" != facts.aim.phase
         over_s = None if has_left_float else _recovers_in_s(self._cause, facts)
-        if over_s and behind_a > RIPPLE * target.value * is_rated:
+        if over_s and behind_a > RIPPLE * target.value * (is_rated or self._cause == "shares"):
             target = Limit(
                 target.value - behind_a * exp(-elapsed_s / over_s), _SLOWLY if is_rated else target.reason
             )
