@@ -183,7 +183,7 @@ def modbus():
 
 
 def simulation():
-    yield "simulated faults", get_args(faults.Kind)
+    yield "simulated faults", get_args(faults.FaultKind)
     yield "simulated inverters", inverter.KINDS
 
 

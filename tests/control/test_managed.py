@@ -394,6 +394,13 @@ def test_the_heater_current_is_off_by_default_and_withdrawn_if_the_cells_take_it
     assert [after(bench, seconds).limits.charge_a.value for seconds in (1740, 120)] == [0, 4]
 
 
+def test_the_heater_current_is_withdrawn_too_where_only_the_bms_finds_it_too_cold():
+    bench, cold = managed(1, heater_current_a=2), frozenset({Alarm.CHARGE_UNDERTEMPERATURE})
+    for current_a, limit_a in ((0.0, 2), (2.0, 0)):
+        bench.set(0, cell_temperatures_c=(4.0,) * 4, protections=cold, current_a=current_a)
+        assert bench.currents()[0] == limit_a
+
+
 @pytest.mark.parametrize(
     "other", [{"cell_voltages_mv": cells(3600)}, {"charge_allowed": False}, {"cells": 15}]
 )

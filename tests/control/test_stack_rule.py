@@ -158,3 +158,18 @@ def test_a_masters_totals_are_named_so_and_complained_of_only_after_the_first_ro
     snapshot = bench.run()
     assert (snapshot.limits.charge_a.reason.pack, snapshot.limits.discharge_a.value) == ("totals", 150)
     assert [notice.code for notice in snapshot.notices] == ["totals_only"]
+
+
+@pytest.mark.parametrize("ends_by", ["the switch", "an hour"])
+def test_a_switch_that_conducts_while_off_keeps_the_charge_stopped_once_the_current_has_gone(ends_by):
+    bench, off = Bench(2), {"cell_voltages_mv": cells(3700), "charge_enabled": False}
+    bench.set(0, **off, current_a=10)
+    assert bench.currents()[0] == 0
+    bench.set(0, **off)
+    assert {bench.currents(1)[0] for _ in range(600)} == {0}
+    assert [notice.code for notice in bench.run().notices] == ["switch_conducts"]
+    if ends_by == "the switch":
+        bench.set(0)
+        bench.run()
+        bench.set(0, **off)
+    assert bench.currents(10 if ends_by == "the switch" else 3020)[0] == 50

@@ -86,6 +86,17 @@ def test_a_day_of_standby_at_the_stop_counts_as_empty():
     assert offers(bench, 100)
 
 
+@pytest.mark.parametrize("stopped", [0, 1])
+def test_standby_counts_whichever_pack_has_stopped_the_discharge(stopped):
+    bench = managed()
+    set_all(bench, 3190, soc_pct=14)
+    bench.set(stopped, cell_voltages_mv=(3190,) * 16, soc_pct=14, discharge_allowed=False)
+    after(bench, DAY_S + 7200, 3600)
+    bench.packs.clear()
+    bench.run(12)
+    assert offers(bench, 100)
+
+
 @pytest.mark.parametrize("celsius", [-3.0, 55.0])
 def test_a_temperature_forbids_it_until_it_is_hours_old(celsius):
     bench = silenced(managed(), **EMPTY, cell_temperatures_c=(celsius,))

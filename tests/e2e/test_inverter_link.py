@@ -4,6 +4,8 @@ import os
 import signal
 import subprocess
 import termios
+import threading
+from contextlib import contextmanager
 
 import pytest
 
@@ -12,7 +14,6 @@ from gateway.sim.healthy import healthy
 from gateway.sim.rs485_inverter import ROUNDS, Rs485Inverter
 from gateway.sim.wire.seplos.v2 import SeplosV2Bus
 from tests.inverter.firmware import Lawicel
-from tests.inverter.test_diagnosis import talking
 from tests.support.bench import cells
 from tests.support.patience import AT_EXIT, WITH_REPLIES, patched
 from tests.support.rig import PACKGATE, catch_up, wait_for
@@ -23,6 +24,23 @@ def run(rig, inverter, command=PACKGATE):
     bus = [{"port": rig.packs(SeplosV2Bus(packs)), "addresses": [0]}]
     stack = {"profile": "seplos-polo", "stale_after_s": 4}
     return packs, rig.run(command=command, stack=stack, bus=bus, inverter=inverter)
+
+
+@contextmanager
+def talking(port, data):
+    done = threading.Event()
+
+    def talk():
+        while not done.wait(0.02):
+            port.write(data)
+
+    thread = threading.Thread(target=talk)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def point(link, path):

@@ -11,7 +11,7 @@ from gateway.control.estimate.obedience import HoldingVoltage, Obedience
 from gateway.control.estimate.shares import Factors, Learning, Shares
 from gateway.control.estimate.soc import Gauge, mean_pct, most_usable_pct
 from gateway.control.memory import Memory, StoredEnergy
-from gateway.control.observe.pack import CHARGE, DIRECTIONS, DISCHARGE, NOISE_A, Pack
+from gateway.control.observe.pack import CHARGE, COLD_ALARMS, DIRECTIONS, DISCHARGE, NOISE_A, Pack
 from gateway.control.observe.roster import Observed
 from gateway.control.observe.table import Table
 from gateway.control.observe.totals import totals
@@ -182,7 +182,6 @@ def _is_stopped_by_voltage(pack: Pack) -> bool:
 
 
 def takes_charge_when_cold(pack: Pack) -> bool:
-    return pack.current_a > NOISE_A and any(
-        row.sign < 0 and row.watches in (Watch.COLDEST_CELL_C, Watch.AMBIENT_C)
-        for row in pack.table.stopping(CHARGE)
+    return pack.current_a > NOISE_A and (
+        any(row.is_for_cold for row in pack.table.stopping(CHARGE)) or bool(pack.protections & COLD_ALARMS)
     )

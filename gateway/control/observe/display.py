@@ -28,6 +28,9 @@ def pack_notices(track: Track, policy: Policy, now_s: float) -> Iterator[Notice]
         yield Notice("dead_sensor", "a temperature sensor is dead; check its plug", pack.id)
     if pack.is_blind and track.is_fresh(now_s):
         yield Notice("alarms_unreadable", "its alarms cannot be read, so its current is held low", pack.id)
+    if pack.leaking:
+        text = "it carries current through a switch that it says is off; have its BMS checked"
+        yield Notice("switch_conducts", text, pack.id)
     if not pack.fits_profile:
         text = f"it has {pack.cell_count} cells and the profile {policy.profile.cells}"
         yield Notice("cell_count", f"{text}; choose the right profile, and never mix cell counts", pack.id)

@@ -11,6 +11,7 @@ DIRECTIONS = CHARGE, DISCHARGE = Direction.CHARGE, Direction.DISCHARGE
 NOISE_A = 0.3  # less than this may be a current sensor's error
 SENSOR_ERROR = 0.03  # of a larger current
 FLOWING_A = 1.0  # every BMS sees this much
+COLD_ALARMS = frozenset({Alarm.CHARGE_UNDERTEMPERATURE, Alarm.AMBIENT_UNDERTEMPERATURE})
 _SAME_CELL_WITHIN_MV = 15  # between a summary's extreme and an older list of the cells
 
 
@@ -35,6 +36,7 @@ class Pack(NamedTuple):
     is_blind: bool = False  # it measures, but its alarms cannot be read
     switched_off: frozenset[Direction] = frozenset()
     throttled: frozenset[Direction] = frozenset()  # by its limiter
+    leaking: frozenset[Direction] = frozenset()  # switched off, and seen to conduct all the same
     #: Directions in which it cannot carry current, so that it concerns nobody else.
     blocked: frozenset[Direction] = frozenset()
     on_busbar: bool = True

@@ -34,6 +34,10 @@ class SignedRow(NamedTuple):
     near_text: str
     rate_c: Mapping[Direction, float]
 
+    @property
+    def is_for_cold(self) -> bool:
+        return self.sign < 0 and self.watches in (Watch.COLDEST_CELL_C, Watch.AMBIENT_C)
+
 
 def signed(row: Row) -> SignedRow:
     sign = 1 if row.at > row.release else -1

@@ -9,10 +9,11 @@ from gateway.control.observe.table import Table, threshold_rows
 from gateway.control.observe.temperatures import Temperatures
 from gateway.control.profile import Watch
 from gateway.control.settings import Policy
-from gateway.model import Reading, Source
+from gateway.model import Direction, Reading, Source
 
 HEALTHY_ROUNDS = 3
 REFRESH_S = 1.0  # a BMS measures once a second, each in its own time
+DOUBTED_FOR_S = 3600.0  # a switch that has leaked, unless it is on before; it may only have been misread
 _REJECTION_SHOWN_FOR_S = 60.0
 
 
@@ -23,7 +24,7 @@ class Track:
         self.pack = Pack(pack_id, Reading(address), table, values, cell_count=policy.profile.cells)
         self.temperatures = Temperatures()
         self._currents_a: deque[tuple[float, float]] = deque(maxlen=64)  # each with its time
-        self._cells_s = self._alarms_s = -inf
+        self._cells_s = self._alarms_s = self._leaked_s = -inf
         self._heard_since_s = self._switched_s = now_s
         self._rejection = ("", -inf)
 
@@ -137,16 +138,22 @@ class Track:
         switches = ((CHARGE, pack.reading.charge_enabled), (DISCHARGE, pack.reading.discharge_enabled))
         off = frozenset([direction for direction, is_on in switches if is_on is False])
         throttled = frozenset([CHARGE] if pack.reading.limiter_on else ())
+        leaking = self._leaking(pack, off - throttled, now_s) if off else off
+        blocked = off - throttled - leaking if pack.fits_profile and not is_blind else frozenset()
+        return pack._replace(
+            is_blind=is_blind, switched_off=off, throttled=throttled, leaking=leaking, blocked=blocked
+        )
+
+    def _leaking(self, pack: Pack, off: frozenset[Direction], now_s: float) -> frozenset[Direction]:
+        """The cut that follows takes the current away, so this must outlast it."""
         if off - self.pack.switched_off:
             self._switched_s = now_s
+        way = CHARGE if pack.current_a > 0 else DISCHARGE
         has_had_time = pack.read_s > self._switched_s + 3 * REFRESH_S
-        blocked = frozenset(
-            direction
-            for direction in off - throttled
-            if pack.fits_profile and not is_blind
-            if not (has_had_time and pack.current_a * (1 if direction is CHARGE else -1) > 3 * FLOWING_A)
-        )
-        return pack._replace(is_blind=is_blind, switched_off=off, throttled=throttled, blocked=blocked)
+        if way in off and has_had_time and abs(pack.current_a) > 3 * FLOWING_A:
+            self._leaked_s = now_s
+            return off & (pack.leaking | {way})
+        return off & pack.leaking if now_s - self._leaked_s < DOUBTED_FOR_S else frozenset()
 
 
 def _completed(reply: Reading) -> Reading:

@@ -7,17 +7,15 @@ from math import inf
 
 from gateway.control import lfp
 from gateway.control.estimate.cells import Cells, hold_mv
-from gateway.control.observe.pack import CHARGE, Pack
+from gateway.control.observe.pack import CHARGE, COLD_ALARMS, Pack
 from gateway.control.profile import Watch
 from gateway.control.rules.facts import Caps, Facts, Volts
 from gateway.control.rules.pack import charge_faults
 from gateway.control.settings import Policy
 from gateway.control.volts import CLEAR_V, tenths_down, tenths_up
-from gateway.model import Alarm, Limit, Reason
+from gateway.model import Limit, Reason
 
 NARROWEST_TAPER_MV = 50  # per cell
-_COLD_WATCHES = (Watch.COLDEST_CELL_C, Watch.AMBIENT_C)
-_COLD_ALARMS = (Alarm.CHARGE_UNDERTEMPERATURE, Alarm.AMBIENT_UNDERTEMPERATURE)
 
 
 def cell_hold(facts: Facts) -> Caps:
@@ -108,7 +106,7 @@ def _part(room_mv: float, end_mv: float) -> float:
 
 
 def _is_only_cold(pack: Pack, policy: Policy) -> bool:
-    causes = [row.watches in _COLD_WATCHES and row.sign < 0 for row in pack.table.stopping(CHARGE)]
-    causes += [reason.text in _COLD_ALARMS for reason in charge_faults(pack, policy)]
+    causes = [row.is_for_cold for row in pack.table.stopping(CHARGE)]
+    causes += [reason.text in COLD_ALARMS for reason in charge_faults(pack, policy)]
     refuses = pack.reading.charge_allowed is False or pack.reading.charge_current_limit_a == 0
     return bool(causes) and all(causes) and not refuses

@@ -20,7 +20,8 @@ RIPPLE = 0.1  # it moves a limit by this much through the shares, and that is no
 SHORT_BY_V = 0.03  # of a step: what the plateau rises while the limit follows
 _RATED = ("profile", "setting")
 _VOLTAGES = (Watch.HIGHEST_CELL_MV, Watch.PACK_V)
-_SLOWLY = Reason("taper", "the limit rises slowly at the top of the charge")
+_AT_THE_TOP = Reason("taper", "the limit rises slowly at the top of the charge")
+_AFTER_SHARES = Reason("share", "the limit rises slowly, since the packs have shared the current unevenly")
 
 
 def risen(before: Limit, target: Limit, full_a: float, elapsed_s: float) -> Limit:
@@ -40,8 +41,9 @@ class Recovery:
         has_left_float = self._phase == "float" != facts.aim.phase
         over_s = None if has_left_float else _recovers_in_s(self._cause, facts)
         if over_s and behind_a > RIPPLE * target.value * (is_rated or self._cause == "shares"):
+            slowly = _AFTER_SHARES if over_s == BY_SHARES_S else _AT_THE_TOP
             target = Limit(
-                target.value - behind_a * exp(-elapsed_s / over_s), _SLOWLY if is_rated else target.reason
+                target.value - behind_a * exp(-elapsed_s / over_s), slowly if is_rated else target.reason
             )
         else:
             self._cause = _cause(target, facts)

@@ -48,7 +48,8 @@ class Waker:
         online, lost, stack = facts.seen.online, facts.seen.lost, facts.known.stack
         self._silent_s, self._offered_s, self.notices = 0.0, -inf, ()
         self._last_heard = (*online, *lost)
-        is_stopped = stack.soc_pct <= NEARLY_EMPTY_PCT and not facts.own[online[0].id][DISCHARGE].value
+        stopped = (pack for pack in online if not facts.own[pack.id][DISCHARGE].value)
+        is_stopped = stack.soc_pct <= NEARLY_EMPTY_PCT and any(stopped)
         is_idle = is_stopped and abs(stack.current_a) < FLOWING_A * stack.pack_count
         is_empty = self._standby.follow(is_idle, elapsed_s, STANDBY_S) or all(map(self._is_empty, online))
         before, self.empty = self.empty, None
