@@ -101,7 +101,7 @@ class Controller:
         stops = [(watch, at) for watch in _NEARNESS if (at := self.policy.profile.stop(watch)) is not None]
 
         def headroom(pack: Pack) -> float:
-            return min((at - (pack.values[watch] or 0.0)) / _NEARNESS[watch] for watch, at in stops)
+            return min([(at - (pack.values[watch] or 0.0)) / _NEARNESS[watch] for watch, at in stops])
 
         ranked = sorted(self.roster.online, key=headroom, reverse=True)
         return {pack.source.bus: pack.reading.address for pack in ranked}

@@ -1,5 +1,6 @@
 """The public JSON forms of a snapshot, shared by MQTT, HTTP and the command line."""
 
+from operator import attrgetter
 from typing import Any
 
 from gateway.control.observe.plausibility import is_live
@@ -30,30 +31,41 @@ COMMON_KEYS = (
     ),
     *("model", "firmware", "serial"),
 )
+_common = attrgetter(*COMMON_KEYS)
 
 
 def _rounded(value: float | None, digits: int) -> float | None:
     return None if value is None else round(value, digits) + 0.0  # never "-0.0"
 
 
+def _plain(reading: Reading) -> Document:
+    """The fields that are not shown as they are."""
+    document: Document = {}
+    for key, said in (
+        ("charge_enabled", (reading.charge_enabled, reading.charge_allowed)),
+        ("discharge_enabled", (reading.discharge_enabled, reading.discharge_allowed)),
+    ):
+        document[key] = None if said == (None, None) else False not in said
+    for key, alarms in (("warnings", reading.warnings), ("protections", reading.protections)):
+        document[key] = None if alarms is None else sorted(alarms)
+    return document
+
+
 def reading_document(reading: Reading) -> Document:
     """Every field; None where unknown."""
-    document = reading._asdict()
-    for direction in ("charge", "discharge"):
-        said = [document[f"{direction}_enabled"], document[f"{direction}_allowed"]]
-        document[f"{direction}_enabled"] = None if said == [None, None] else False not in said
-    for level in ("warnings", "protections"):
-        document[level] = None if document[level] is None else sorted(document[level])
-    document["thresholds"] = reading.thresholds and reading.thresholds._asdict()
-    return document
+    return (
+        reading._asdict()
+        | _plain(reading)
+        | {"thresholds": reading.thresholds and reading.thresholds._asdict()}
+    )
 
 
 def pack_document(pack: PackState) -> Document:
     reading = pack.reading
-    everything = reading_document(reading)
     volts, amperes = reading.voltage_v, reading.current_a
     high_mv, low_mv, sensors_c = reading.cell_max_mv, reading.cell_min_mv, reading.cell_temperatures_c
-    return {key: everything[key] for key in COMMON_KEYS} | {
+    return dict(zip(COMMON_KEYS, _common(reading), strict=True)) | {
+        **_plain(reading),
         "online": pack.online,
         "soc_pct": _rounded(reading.soc_pct, 1),
         "power_w": None if volts is None or amperes is None else round(volts * amperes),

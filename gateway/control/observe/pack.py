@@ -1,5 +1,6 @@
 """One pack at one moment, as every later stage sees it."""
 
+from collections.abc import Mapping
 from math import inf
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ NOISE_A = 0.3  # less than this may be a current sensor's error
 SENSOR_ERROR = 0.03  # of a larger current
 FLOWING_A = 1.0  # every BMS sees this much
 COLD_ALARMS = frozenset({Alarm.CHARGE_UNDERTEMPERATURE, Alarm.AMBIENT_UNDERTEMPERATURE})
-_SAME_CELL_WITHIN_MV = 15  # between a summary's extreme and an older list of the cells
+_SAME_CELL_WITHIN_MV, _SAME_SENSOR_WITHIN_C = 15, 1.0  # between a summary's extreme and an older list
 
 
 class Pack(NamedTuple):
@@ -40,8 +41,7 @@ class Pack(NamedTuple):
     #: Directions in which it cannot carry current, so that it concerns nobody else.
     blocked: frozenset[Direction] = frozenset()
     on_busbar: bool = True
-    coldest_sensor: int | None = None
-    hottest_sensor: int | None = None
+    sensors_c: Mapping[int, float] = {}  # the cell sensors that were live when last listed, by number
     # Only for a pack that is lost:
     outlived: frozenset[Direction] = frozenset()  # in these its BMS's last word no longer counts
     presence: float = 1.0  # its weight in the stack's SOC
@@ -70,9 +70,11 @@ class Pack(NamedTuple):
             is_high = watch is Watch.HIGHEST_CELL_MV
             listed_mv, newest_mv = (max(cells), self.highest_mv) if is_high else (min(cells), self.lowest_mv)
             return cells.index(listed_mv) + 1 if abs(listed_mv - newest_mv) <= _SAME_CELL_WITHIN_MV else None
-        return {Watch.COLDEST_CELL_C: self.coldest_sensor, Watch.HOTTEST_CELL_C: self.hottest_sensor}.get(
-            watch
-        )
+        sensors_c, value_c = self.sensors_c, self.values[watch]
+        if sensors_c and value_c is not None and watch.endswith("cell_c"):
+            number = (min if watch is Watch.COLDEST_CELL_C else max)(sensors_c, key=sensors_c.__getitem__)
+            return number if abs(sensors_c[number] - value_c) <= _SAME_SENSOR_WITHIN_C else None
+        return None
 
     def place(self, watch: Watch) -> str | None:
         number = self.number(watch)

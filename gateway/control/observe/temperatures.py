@@ -8,7 +8,6 @@ from gateway.control.profile import Watch
 from gateway.model import Reading
 
 FADES_IN_S = 4 * 3600.0  # by then the live sensors say more than a dead one's last word
-SAME_SENSOR_WITHIN_C = 1.0
 
 
 class _StandIn:
@@ -35,7 +34,7 @@ class Temperatures:
         watches = (Watch.COLDEST_CELL_C, Watch.HOTTEST_CELL_C, Watch.AMBIENT_C, Watch.MOSFET_C)
         self.values_c: dict[Watch, float | None] = dict.fromkeys(watches)
         self._stand_ins = {watch: _StandIn() for watch in watches}
-        self._sensors_c: dict[int, float] = {}  # the live ones, by number from 1
+        self.sensors_c: dict[int, float] = {}  # the live ones, by number from 1
         self._fitted = self._listed = self._dead_in_list = self._dead_in_summary = 0
         self._dead_others: set[Watch] = set()
 
@@ -47,17 +46,17 @@ class Temperatures:
         dead_before = max(self._dead_in_list, self._dead_in_summary)
         extremes_c = (reading.cell_min_temperature_c, reading.cell_max_temperature_c)
         if (listed_c := reading.cell_temperatures_c) is not None:
-            self._sensors_c = {number: value for number, value in enumerate(listed_c, 1) if is_live(value)}
+            self.sensors_c = {number: value for number, value in enumerate(listed_c, 1) if is_live(value)}
             # Some drivers leave a dead one out. One odd reply must not add a sensor for good.
             count, before = len(listed_c), self._listed or len(listed_c)
             self._fitted, self._listed = max(self._fitted, min(count, before)), count
-            self._dead_in_list, self._dead_in_summary = max(self._fitted, count) - len(self._sensors_c), 0
-            live_c = list(self._sensors_c.values())
+            self._dead_in_list, self._dead_in_summary = max(self._fitted, count) - len(self.sensors_c), 0
+            live_c = list(self.sensors_c.values())
         elif extremes_c != (None, None):
             live_c = [value for value in extremes_c if value is not None and is_live(value)]
             self._dead_in_summary = int(len(live_c) < 2)
             if self._dead_in_summary:  # it hides the real extreme
-                live_c += self._sensors_c.values()
+                live_c += self.sensors_c.values()
         else:
             return
         dead = max(self._dead_in_list, self._dead_in_summary)
@@ -94,13 +93,5 @@ class Temperatures:
         if watch in (Watch.AMBIENT_C, Watch.MOSFET_C):
             return None if watch in self._dead_others else self.values_c[watch]
         if self._dead_in_list or self._dead_in_summary:
-            return (min if watch is Watch.COLDEST_CELL_C else max)(self._sensors_c.values(), default=None)
+            return (min if watch is Watch.COLDEST_CELL_C else max)(self.sensors_c.values(), default=None)
         return self.values_c[watch]
-
-    def sensor(self, watch: Watch) -> int | None:
-        """The number of the cell sensor that holds this extreme, where that is known."""
-        value_c, sensors_c = self.values_c[watch], self._sensors_c
-        if value_c is None or not sensors_c:
-            return None
-        number = (min if watch is Watch.COLDEST_CELL_C else max)(sensors_c, key=sensors_c.__getitem__)
-        return number if abs(sensors_c[number] - value_c) <= SAME_SENSOR_WITHIN_C else None

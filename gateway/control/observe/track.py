@@ -2,6 +2,7 @@
 
 from collections import deque
 from math import inf
+from typing import Any
 
 from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, Pack
 from gateway.control.observe.plausibility import implied_cells, impossibility
@@ -73,39 +74,37 @@ class Track:
         if reply.cell_min_mv is not None and reply.cell_max_mv is not None:
             self._cells_s = now_s
         self.temperatures.take(reply, now_s)
-        pack = self._measured(self._sized(before.reading.updated(reply)), reply, now_s)
+        pack = self._measured(before.reading.updated(reply), reply, now_s)
         self.pack = self._with_switches(pack, reply, now_s)
         return True
 
     def size_like(self, capacity_ah: float) -> None:
         """For a master's totals, which name no capacity."""
-        self.pack = self._sized(self.pack.reading._replace(design_ah=capacity_ah))
+        self.pack = self.pack._replace(**self._sizes(self.pack.reading._replace(design_ah=capacity_ah)))
 
-    def _sized(self, reading: Reading) -> Pack:
+    def _sizes(self, reading: Reading) -> dict[str, Any]:
         policy, units = self._policy, reading.pack_count or 1
         capacity_ah = policy.capacity_ah(reading.design_ah or reading.full_ah) or 0.0
         full_ah = (policy.stack.capacity_ah or reading.full_ah or capacity_ah or 1.0) * units
-        return self.pack._replace(
-            reading=reading,
-            current_a=reading.current_a or 0.0,
-            rate_c=(reading.current_a or 0.0) / full_ah,
-            voltage_v=reading.voltage_v or 0.0,
-            highest_mv=reading.cell_max_mv or 0,
-            lowest_mv=reading.cell_min_mv or 0,
-            capacity_ah=capacity_ah,
-            units=units,
-            full_ah=full_ah,
-        )
+        rate_c = (reading.current_a or 0.0) / full_ah
+        return {
+            "reading": reading,
+            "rate_c": rate_c,
+            "capacity_ah": capacity_ah,
+            "units": units,
+            "full_ah": full_ah,
+        }
 
-    def _measured(self, pack: Pack, reply: Reading, now_s: float) -> Pack:
-        reading, table, profile, count = pack.reading, pack.table, self._policy.profile, pack.cell_count
+    def _measured(self, reading: Reading, reply: Reading, now_s: float) -> Pack:
+        pack, table, profile, count = self.pack, self.pack.table, self._policy.profile, self.pack.cell_count
+        volts, high_mv, low_mv = reading.voltage_v or 0.0, reading.cell_max_mv or 0, reading.cell_min_mv or 0
         if reading.cell_voltages_mv:
             count = len(reading.cell_voltages_mv)
         elif reply.voltage_v is not None and reply.cell_min_mv and reply.cell_max_mv:
             count = implied_cells(reply.voltage_v, reply.cell_min_mv, reply.cell_max_mv, profile.cells)
-        if reply.thresholds and reply.thresholds != self.pack.reading.thresholds:
+        if reply.thresholds and reply.thresholds != pack.reading.thresholds:
             table = table.with_rows((*self._policy.pack_rows, *threshold_rows(reply.thresholds)))
-        cells_mv = sorted(reading.cell_voltages_mv or [1000 * pack.voltage_v / max(1, count)])
+        cells_mv = sorted(reading.cell_voltages_mv or [1000 * volts / max(1, count)])
         values = {
             Watch.HIGHEST_CELL_MV: reading.cell_max_mv,
             Watch.LOWEST_CELL_MV: reading.cell_min_mv,
@@ -114,14 +113,18 @@ class Track:
             **self.temperatures.values_c,
         }
         return pack._replace(
+            **self._sizes(reading),
+            current_a=reading.current_a or 0.0,
+            voltage_v=volts,
+            highest_mv=high_mv,
+            lowest_mv=low_mv,
             values=values,
             table=table.after(values),
             read_s=pack.read_s if reply.current_a is None else now_s,
             cell_count=count,
-            typical_mv=min(pack.highest_mv, max(pack.lowest_mv, cells_mv[len(cells_mv) // 2])),
+            typical_mv=min(high_mv, max(low_mv, cells_mv[len(cells_mv) // 2])),
             fits_profile=count == profile.cells,
-            coldest_sensor=self.temperatures.sensor(Watch.COLDEST_CELL_C),
-            hottest_sensor=self.temperatures.sensor(Watch.HOTTEST_CELL_C),
+            sensors_c=self.temperatures.sensors_c,
         )
 
     def _with_switches(self, pack: Pack, reply: Reading, now_s: float) -> Pack:

@@ -79,9 +79,8 @@ def _with_reserve(limit: Limit, facts: Facts, direction: Direction) -> Limit:
 
 
 def _is_uneven(facts: Facts, direction: Direction) -> bool:
-    factors = facts.known.factors[direction][0]
-    carriers = (pack for pack in facts.seen.online if pack.carries(direction))
-    return any(abs(factors.get(pack.id, 1.0) - 1) > SENSOR_ERROR / 3 for pack in carriers)
+    factors, heard = facts.known.factors[direction][0], facts.seen.spans_a
+    return any(abs(factor - 1) > SENSOR_ERROR / 3 for key, factor in factors.items() if key in heard)
 
 
 def _behind_totals(facts: Facts, direction: Direction) -> Iterator[Limit]:

@@ -55,7 +55,7 @@ class Recovery:
 
 def _cause(limit: Limit, facts: Facts) -> Cause:
     rows = (row.name for row in facts.policy.profile.rows if row.watches not in _VOLTAGES)
-    if limit.reason.rule not in (*_RATED, "share", *rows):
+    if limit.reason.rule not in (*_RATED, "share") and limit.reason.rule not in rows:
         return "voltage"
     summed_a = sum(facts.own[pack.id][CHARGE].value for pack in facts.conducting(CHARGE))
     return "shares" if limit.value < UNEVEN_BELOW * summed_a else "other"

@@ -6,7 +6,8 @@ paho is driven from the caller's thread: its own would hide why a connection fai
 import select
 import socket
 import ssl
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from time import monotonic
 from typing import Self
 
@@ -84,6 +85,20 @@ class Connection:
             raise self._ended()
         if client.loop_misc() != MQTTErrorCode.MQTT_ERR_SUCCESS or client.socket() is None:
             raise self._silent()
+
+    @contextmanager
+    def batched(self) -> Iterator[None]:
+        """What is published meanwhile leaves in full packets, and wakes the broker once."""
+        self._cork(1)
+        try:
+            yield
+        finally:
+            self._cork(0)
+
+    def _cork(self, is_on: int) -> None:
+        if isinstance(link := self.client.socket(), socket.socket):
+            with suppress(OSError):  # `pump` says why it has closed
+                link.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, is_on)
 
     def pump_until(self, condition: Callable[[], object], timeout_s: float) -> bool:
         give_up_s = monotonic() + timeout_s

@@ -2,12 +2,18 @@
 
 from collections.abc import Iterable
 from math import inf
+from typing import Any
 
 from gateway.outputs.documents import Document
 from gateway.outputs.mqtt.entities import Entity
 
 MINUTE_S = 60.0
 MAX_STATE_CHARS = 255  # Home Assistant refuses a longer state
+
+
+def _fitted(value: Any) -> Any:
+    is_too_long = isinstance(value, str) and len(value) > MAX_STATE_CHARS
+    return value[: MAX_STATE_CHARS - 1] + "…" if is_too_long else value
 
 
 class Deadbands:
@@ -30,9 +36,7 @@ class Deadbands:
             new, old = values.get(key), self.shown.get(key)
             if attribute and values[attribute] != self.shown.get(attribute):
                 moved[attribute] = values[attribute]
-            if isinstance(new, str) and len(new) > MAX_STATE_CHARS:
-                new = new[: MAX_STATE_CHARS - 1] + "…"
-            if new == old:
+            if new == old or (new := _fitted(new)) == old:
                 continue
             waits = (
                 entity.deadband

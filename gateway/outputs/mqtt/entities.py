@@ -207,10 +207,11 @@ def stack_values(state: Document) -> Document:
 def pack_values(state: Document, *, has_notice: bool) -> Document:
     """The state, and what else a pack's entities show."""
     balancing = state["balancing_cells"]
+    cells_mv, sensors_c = state["cell_voltages_mv"] or (), state["cell_temperatures_c"] or ()
+    numbered = pack_entities(len(cells_mv), len(sensors_c))[len(_PACK) :]
     return {
         **state,
-        **{f"cell_{n}_mv": value for n, value in enumerate(state["cell_voltages_mv"] or (), 1)},
-        **{f"temperature_{n}_c": value for n, value in enumerate(state["cell_temperatures_c"] or (), 1)},
+        **{row.key: value for row, value in zip(numbered, (*cells_mv, *sensors_c), strict=True)},
         "balancing_count": None if balancing is None else len(balancing),
         "alarms": _alarms(state),
         "problem": bool(has_notice or state["warnings"] or state["protections"]),

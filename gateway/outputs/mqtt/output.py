@@ -128,5 +128,6 @@ class MqttOutput(Output):
 
 
 def _send(connection: Connection, messages: Iterable[Message]) -> None:
-    for message in messages:
-        connection.client.publish(message.topic, message.payload, retain=message.retain)
+    with connection.batched():
+        for message in messages:
+            connection.client.publish(message.topic, message.payload, retain=message.retain)
