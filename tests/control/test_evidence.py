@@ -456,3 +456,27 @@ def test_a_flat_cell_asks_for_the_grid_though_its_bms_has_cut_off(count, expecte
     bench.set(0, cell_voltages_mv=cells(2650, rest_mv=3200), soc_pct=30, discharge_enabled=False)
     limits = bench.run(300).limits
     assert (limits.force_charge, limits.soc_pct) == (True, expected_pct)
+
+
+def test_a_sensors_offset_in_an_isolated_pack_does_not_put_the_good_ones_off_the_busbar():
+    bench = managed(3)
+    bench.set(0, cell_voltages_mv=(2880,) * 16, soc_pct=3, current_a=-0.4)
+    snapshot = bench.run(60)
+    assert [notice.pack for notice in snapshot.notices if notice.code == "off_busbar"] == ["0"]
+    assert snapshot.limits.discharge_a.value == 100
+
+
+def test_packs_that_only_discharge_still_show_where_the_busbar_is():
+    bench = managed(3)
+    set_all(bench, current_a=-10, charge_enabled=False)
+    bench.set(0, cell_voltages_mv=(2880,) * 16, soc_pct=3)
+    assert after(bench, 2 * HOUR_S, 10).limits.discharge_a.value == 100
+
+
+def test_a_current_that_is_read_before_its_switch_has_closed_is_no_leak():
+    bench = managed(3)
+    bench.set(0, discharge_enabled=False, protections=frozenset({Alarm.DISCHARGE_OVERCURRENT}))
+    bench.run(10)
+    bench.packs[0] = Reading(0, current_a=-13.0)
+    snapshot = bench.run(2)
+    assert snapshot.limits.discharge_a.value > 80 and snapshot.notices == ()

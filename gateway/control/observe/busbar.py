@@ -1,10 +1,10 @@
-"""A pack behind an open breaker goes on answering, with its switches on. Its voltage gives it away."""
+"""A pack behind an open breaker goes on answering, as if connected. Its voltage gives it away."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from statistics import median
 
-from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, NOISE_A, Pack
+from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, Pack
 from gateway.control.timing import Held
 from gateway.model import Direction
 
@@ -27,18 +27,18 @@ class Busbar:
         off = self._off_for_s = {key: s - elapsed_s for key, s in self._off_for_s.items() if s > elapsed_s}
         if packs and all(pack.id in off for pack in packs):
             off.clear()  # with no other pack to compare with, this would only keep the house dark
-        closed = [pack for pack in packs if pack.fits_profile and not pack.switched_off]
+        trusted = [pack for pack in packs if pack.fits_profile and pack.id not in off]
         # Where current flows, there the busbar is. At rest it takes a majority, or what is known already.
-        trusted = [pack for pack in closed if pack.id not in off]
-        flowing = [pack for pack in trusted if abs(pack.current_a) > NOISE_A]
-        witnesses = flowing or (trusted if off else _majority(trusted))
+        flowing = [pack for pack in trusted if abs(pack.current_a) >= FLOWING_A and not pack.throttled]
+        closed = [pack for pack in trusted if not pack.switched_off]
+        witnesses = flowing or (closed if off else _majority(closed))
         for pack in packs:
-            is_idle = abs(pack.current_a) <= NOISE_A and pack.fits_profile
-            is_apart = is_idle and bool(witnesses) and _is_apart(pack, witnesses)
-            stays_idle = is_idle and pack.id in off and pack in closed
+            is_idle = abs(pack.current_a) < FLOWING_A
+            is_apart = is_idle and pack.fits_profile and bool(witnesses) and _is_apart(pack, witnesses)
+            stays_idle = is_idle and pack.id in off and not pack.switched_off
             if self._apart[pack.id].follow(is_apart, elapsed_s) or (stays_idle and flowing):
                 off[pack.id] = LAPSES_AFTER_S
-            elif abs(pack.current_a) >= FLOWING_A:
+            elif not is_idle:
                 off.pop(pack.id, None)
 
     def place(self, pack: Pack) -> Pack:
@@ -60,5 +60,6 @@ def _is_apart(idle: Pack, witnesses: Sequence[Pack]) -> bool:
     current_a = sum(pack.current_a for pack in witnesses)
     if idle.is_open(DISCHARGE if above_v > 0 else CHARGE):
         return False
-    drops_v = CABLES_DROP_V * (above_v * current_a >= 0) + DIODE_DROPS_V * bool(idle.switched_off)
+    has_diode = any(pack.switched_off for pack in (idle, *witnesses))
+    drops_v = CABLES_DROP_V * (above_v * current_a >= 0) + DIODE_DROPS_V * has_diode
     return abs(above_v) > SENSORS_DIFFER_V + drops_v

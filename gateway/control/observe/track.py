@@ -141,19 +141,23 @@ class Track:
         switches = ((CHARGE, pack.reading.charge_enabled), (DISCHARGE, pack.reading.discharge_enabled))
         off = frozenset([direction for direction, is_on in switches if is_on is False])
         throttled = frozenset([CHARGE] if pack.reading.limiter_on else ())
-        leaking = self._leaking(pack, off - throttled, now_s) if off else off
+        leaking = self._leaking(pack, reply, off - throttled, now_s) if off else off
         blocked = off - throttled - leaking if pack.fits_profile and not is_blind else frozenset()
         return pack._replace(
             is_blind=is_blind, switched_off=off, throttled=throttled, leaking=leaking, blocked=blocked
         )
 
-    def _leaking(self, pack: Pack, off: frozenset[Direction], now_s: float) -> frozenset[Direction]:
+    def _leaking(
+        self, pack: Pack, reply: Reading, off: frozenset[Direction], now_s: float
+    ) -> frozenset[Direction]:
         """The cut that follows takes the current away, so this must outlast it."""
         if off - self.pack.switched_off:
             self._switched_s = now_s
-        way = CHARGE if pack.current_a > 0 else DISCHARGE
-        has_had_time = pack.read_s > self._switched_s + 3 * REFRESH_S
-        if way in off and has_had_time and abs(pack.current_a) > 3 * FLOWING_A:
+        way, sign = (CHARGE, 1) if pack.current_a > 0 else (DISCHARGE, -1)
+        # A current may be read before the switch that has just closed, so that must be said to be off again.
+        is_said_again = (reply.charge_enabled if way is CHARGE else reply.discharge_enabled) is False
+        goes_on = min(sign * pack.current_a, sign * self.pack.current_a) > 3 * FLOWING_A
+        if way in off and is_said_again and goes_on and pack.read_s > self._switched_s + 3 * REFRESH_S:
             self._leaked_s = now_s
             return off & (pack.leaking | {way})
         return off & pack.leaking if now_s - self._leaked_s < DOUBTED_FOR_S else frozenset()
