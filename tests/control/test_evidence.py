@@ -480,3 +480,28 @@ def test_a_current_that_is_read_before_its_switch_has_closed_is_no_leak():
     bench.packs[0] = Reading(0, current_a=-13.0)
     snapshot = bench.run(2)
     assert snapshot.limits.discharge_a.value > 80 and snapshot.notices == ()
+
+
+@pytest.mark.parametrize("by", ["a restart", "a dropout"])
+def test_a_pack_stays_off_the_busbar_though_for_a_while_it_was_the_only_one_read(by):
+    bench = managed()
+    bench.set(0, cell_voltages_mv=(2880,) * 16, soc_pct=3)
+    bench.set(1, current_a=5)
+    bench.run(40)
+    del bench.packs[1]
+    if by == "a restart":
+        restart(bench)
+    bench.run(15)
+    bench.set(1)
+    assert bench.currents(60)[1] == 50
+
+
+def test_neither_one_current_nor_a_limiters_last_one_is_a_leak():
+    bench, alarms = managed(), Reading(0, charge_enabled=False, limiter_on=False, protections=frozenset())
+    bench.set(0, charge_enabled=False, limiter_on=True, current_a=10)
+    bench.run(10)
+    for reading in (alarms, *[Reading(0, current_a=0.0)] * 4, Reading(0, current_a=4.0), alarms):
+        bench.packs[0] = reading
+        assert bench.run().notices == ()
+    bench.set(0, charge_enabled=False, cell_voltages_mv=cells(3700))
+    assert bench.currents()[0] == 50

@@ -18,6 +18,7 @@ class Busbar:
     def __init__(self, off: Iterable[str]) -> None:
         self._apart: defaultdict[str, Held] = defaultdict(Held)
         self._off_for_s = dict.fromkeys(off, LAPSES_AFTER_S)  # by pack, unless there is new evidence
+        self._has_others = False
 
     @property
     def off(self) -> tuple[str, ...]:
@@ -25,8 +26,7 @@ class Busbar:
 
     def follow(self, packs: Sequence[Pack], elapsed_s: float) -> None:
         off = self._off_for_s = {key: s - elapsed_s for key, s in self._off_for_s.items() if s > elapsed_s}
-        if packs and all(pack.id in off for pack in packs):
-            off.clear()  # with no other pack to compare with, this would only keep the house dark
+        self._has_others = any(pack.id not in off for pack in packs)
         trusted = [pack for pack in packs if pack.fits_profile and pack.id not in off]
         # Where current flows, there the busbar is. At rest it takes a majority, or what is known already.
         flowing = [pack for pack in trusted if abs(pack.current_a) >= FLOWING_A and not pack.throttled]
@@ -42,8 +42,8 @@ class Busbar:
                 off.pop(pack.id, None)
 
     def place(self, pack: Pack) -> Pack:
-        """One reading of a current is enough for it to count again."""
-        if pack.id not in self._off_for_s or abs(pack.current_a) >= FLOWING_A:
+        """One reading of a current is enough for it to count again, and so is being all that can be read."""
+        if pack.id not in self._off_for_s or not self._has_others or abs(pack.current_a) >= FLOWING_A:
             return pack
         return pack._replace(on_busbar=False, blocked=frozenset(Direction))
 

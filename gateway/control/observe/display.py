@@ -28,7 +28,7 @@ def pack_notices(track: Track, policy: Policy, now_s: float) -> Iterator[Notice]
         yield Notice("dead_sensor", "a temperature sensor is dead; check its plug", pack.id)
     if pack.is_blind and track.is_fresh(now_s):
         yield Notice("alarms_unreadable", "its alarms cannot be read, so its current is held low", pack.id)
-    if pack.leaking:
+    if pack.leaking and track.has_leaked(now_s):
         text = "it carries current through a switch that it says is off; have its BMS checked"
         yield Notice("switch_conducts", text, pack.id)
     if not pack.fits_profile:

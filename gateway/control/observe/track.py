@@ -1,6 +1,7 @@
 """One pack's replies, merged into a `Pack`, and how old each part of it is."""
 
 from collections import deque
+from itertools import islice
 from math import inf
 from typing import Any
 
@@ -151,16 +152,24 @@ class Track:
         self, pack: Pack, reply: Reading, off: frozenset[Direction], now_s: float
     ) -> frozenset[Direction]:
         """The cut that follows takes the current away, so this must outlast it."""
-        if off - self.pack.switched_off:
+        if off - (self.pack.switched_off - self.pack.throttled):
             self._switched_s = now_s
         way, sign = (CHARGE, 1) if pack.current_a > 0 else (DISCHARGE, -1)
+        since_s = self._switched_s + 3 * REFRESH_S
+        last_two = islice(reversed(self._currents_a), 2)
+        shown = [at_s > since_s and sign * current_a > 3 * FLOWING_A for at_s, current_a in last_two]
         # A current may be read before the switch that has just closed, so that must be said to be off again.
         is_said_again = (reply.charge_enabled if way is CHARGE else reply.discharge_enabled) is False
-        goes_on = min(sign * pack.current_a, sign * self.pack.current_a) > 3 * FLOWING_A
-        if way in off and is_said_again and goes_on and pack.read_s > self._switched_s + 3 * REFRESH_S:
+        kept = off & pack.leaking if self.has_leaked(now_s) else frozenset()
+        if way not in off or not is_said_again or not any(shown[:1]):
+            return kept
+        if shown == [True, True]:
             self._leaked_s = now_s
-            return off & (pack.leaking | {way})
-        return off & pack.leaking if now_s - self._leaked_s < DOUBTED_FOR_S else frozenset()
+        return kept | {way}
+
+    def has_leaked(self, now_s: float) -> bool:
+        """Of late, and by more than one reading."""
+        return now_s - self._leaked_s < DOUBTED_FOR_S
 
 
 def _completed(reply: Reading) -> Reading:

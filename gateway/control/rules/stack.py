@@ -79,8 +79,9 @@ def _with_reserve(limit: Limit, facts: Facts, direction: Direction) -> Limit:
 
 
 def _is_uneven(facts: Facts, direction: Direction) -> bool:
-    factors, heard = facts.known.factors[direction][0], facts.seen.spans_a
-    return any(abs(factor - 1) > SENSOR_ERROR / 3 for key, factor in factors.items() if key in heard)
+    factors = facts.known.factors[direction][0]
+    each = [factors.get(pack.id, 1.0) for pack in facts.conducting(direction)]
+    return max(each) - min(each) > min(each) * 2 * SENSOR_ERROR / 3
 
 
 def _behind_totals(facts: Facts, direction: Direction) -> Iterator[Limit]:

@@ -110,7 +110,7 @@ class SimPack:
 
     def compare(self, bus_v: float) -> None:
         """Some makes limit their charge while their voltage is far below their neighbours'."""
-        if self.connected and self.awake and bus_v - sum(self.cells_mv) / 1000 > self.make.limits_below_bus_v:
+        if self.bounds_a[1] and bus_v - sum(self.cells_mv) / 1000 > self.make.limits_below_bus_v:
             self._limiting_s = LIMITS_FOR_S
 
     def carry(self, current_a: float, heater_w: float, ambient_c: float, duration_s: float) -> None:
