@@ -2,7 +2,8 @@ import pytest
 
 from gateway.control.controller import Controller
 from gateway.control.memory import Memory
-from gateway.model import Alarm, Source
+from gateway.model import Alarm, Reading, Source
+from gateway.sim.healthy import healthy
 from tests.control.test_managed import DAY_S, after, managed, set_all
 from tests.support.bench import Bench, cells
 
@@ -173,3 +174,18 @@ def test_an_empty_stack_that_lingers_does_not_keep_rewriting_the_state():
         bench.run()
         stored.append(bench.controller.remember().empty)
     assert 1 <= len(set(stored)) <= 3 and all(stored)
+
+
+@pytest.mark.parametrize(
+    "says",
+    [
+        healthy(0, cell_voltages_mv=cells(400, rest_mv=2800)),
+        Reading(0, protections=frozenset({Alarm.HARDWARE_FAULT})),
+    ],
+    ids=["a ruined cell", "a fault, without measurements"],
+)
+def test_no_charge_is_offered_to_an_empty_pack_that_goes_on_reporting(says):
+    bench = silenced(managed(1), **EMPTY)
+    bench.run(12)
+    bench.packs[0] = says
+    assert not offers(bench, 1300)

@@ -29,6 +29,7 @@ class Observed(NamedTuple):
     spans_a: Mapping[str, tuple[float, float]] = {}
     #: One for each pack that is, or may be, connected without being read.
     missing: Sequence[Notice] = ()
+    only_impossible: bool = False  # none is online, but one has of late reported what cannot be true
 
     @property
     def round_s(self) -> float:
@@ -102,7 +103,8 @@ class Roster:
         heard_s = max(self._bus_heard_s.values(), default=-inf)
         lost_packs = [lost.pack for lost in self._lost.values()]
         seen = Observed(now_s, heard_s, online, displaced, lost_packs, self._spans_a(online))
-        self._seen = seen._replace(missing=list(self._missing(seen)))
+        only_impossible = not online and any(track.rejection(now_s) for track in self._tracks.values())
+        self._seen = seen._replace(missing=list(self._missing(seen)), only_impossible=only_impossible)
         return self._seen
 
     def _is_fresh(self, track: Track, now_s: float) -> bool:

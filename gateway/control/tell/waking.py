@@ -67,8 +67,9 @@ class Waker:
 
     def is_offering(self, seen: Observed, elapsed_s: float, *, asked: bool) -> bool:
         """While there are no fresh limits. Packs may answer all the same, in the first round."""
-        now_s, heard, in_rack = seen.at_s, bool(seen.online), {pack.id for pack in seen.lost}
-        self._last_heard = [pack for pack in self._last_heard if pack.id in in_rack]
+        now_s, heard = seen.at_s, bool(seen.online) or seen.only_impossible
+        known = {pack.id for pack in self._last_heard}
+        self._last_heard = [pack for pack in seen.lost if pack.id in known]  # with any alarms since
         self._silent_s += elapsed_s
         if self._offered_s == -inf:  # as if the last had been so long ago that the first is soon due
             self._offered_s = now_s + FIRST_AFTER_S - OFFER_EVERY_S
