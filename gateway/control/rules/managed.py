@@ -66,10 +66,11 @@ def heater(facts: Facts) -> Caps:
     is_too_full = facts.known.soc_rows and facts.known.soc_rows.stopping(CHARGE)
     if stopped and not is_too_full and all(_is_only_cold(pack, facts.policy) for pack in stopped):
         units = min(facts.known.stack.pack_count, sum(pack.units for pack in stopped))
-        # If the heaters do not take it, the warm packs will.
-        warm_a = [a for p in seen.online if CHARGE not in p.blocked and (a := own[p.id][CHARGE].value)]
+        # If the heaters do not take it, any one warm pack may.
+        packs = (*seen.online, *seen.displaced, *seen.lost)
+        warm_a = [a for p in packs if CHARGE not in p.blocked and (a := own[p.id][CHARGE].value)]
         reason = Reason("heater", "too cold to charge; this current is for the heaters", stopped[0].id)
-        yield CHARGE, Limit(min([pack_a * units, *(a * len(warm_a) for a in warm_a)]), reason)
+        yield CHARGE, Limit(min([pack_a * units, *warm_a]), reason)
 
 
 def cell_room_mv(pack: Pack, cells: Cells | None) -> float:
