@@ -16,7 +16,8 @@ T = TypeVar("T")
 
 PAUSE_WITHIN_REPLY_S = 0.5
 LONGEST_WAIT_FOR_SILENCE_S = 1.0
-EARLIER_S, MOST_LATER_S = 0.0001, 0.003  # steps in the search for when a reply ends
+# Steps in the search for when a reply ends. Each search ends by waking too early, so the first is small.
+EARLIER_S, MOST_LATER_S = 0.00003, 0.003
 MAX_TIMED_REQUESTS = 512
 
 

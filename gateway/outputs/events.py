@@ -1,18 +1,23 @@
 """What has changed between two snapshots, in words."""
 
 from collections.abc import Iterator
+from operator import attrgetter
 
 from gateway.model import Event, Limit, Notice, PackState, Snapshot
 
 #: Rules under which no current is an ordinary part of charging.
 ROUTINE_RULES = ("float", "cell hold", "taper", "waking")
+_standing = attrgetter(
+    "online", "reading.warnings", "reading.protections", "reading.charge_enabled", "reading.discharge_enabled"
+)
 
 
 def changes(before: Snapshot, after: Snapshot) -> Iterator[Event]:
     yield from _notices(before.notices, after.notices)
     earlier = {pack.id: pack for pack in before.packs}
     for pack in after.packs:
-        yield from _pack(earlier.get(pack.id), pack)
+        if pack.id not in earlier or _standing(earlier[pack.id]) != _standing(pack):
+            yield from _pack(earlier.get(pack.id), pack)
     if before.fresh and not after.fresh:
         yield Event("data_stale", "error", "no pack is being read")
     if after.limits:
