@@ -505,3 +505,14 @@ def test_neither_one_current_nor_a_limiters_last_one_is_a_leak():
         assert bench.run().notices == ()
     bench.set(0, charge_enabled=False, cell_voltages_mv=cells(3700))
     assert bench.currents()[0] == 50
+
+
+def test_the_limit_that_a_cold_and_emptier_pack_had_set_stands_when_it_is_lost():
+    bench = managed()
+    bench.set(0, current_a=-5)
+    bench.set(1, current_a=30, cell_temperatures_c=(8.0,) * 4)
+    held_a = bench.currents()[0]
+    del bench.packs[1]
+    assert held_a < 10 and bench.currents(600)[0] == held_a
+    bench.set(0, cell_temperatures_c=(30.0,) * 4)
+    assert bench.currents(300)[0] == 50

@@ -143,11 +143,10 @@ class ManagedEstimator(Estimator):
         """Kept while that pack counts in the SOC, unless the others show that the cause has passed."""
         unheard = {p.id: p for p in (*seen.online, *seen.lost) if p.id not in seen.spans_a and p.presence}
         sent = {CHARGE: told.charge_a, DISCHARGE: told.discharge_a} if told else {}
-        by_share = {direction: limit for direction, limit in sent.items() if limit.reason.rule == "share"}
         self._last_shares = {
             direction: limit
-            for direction, limit in (by_share | self._last_shares).items()
-            if (pack := unheard.get(limit.reason.pack or "")) and direction not in pack.outlived
+            for direction, limit in (sent | self._last_shares).items()
+            if (pack := unheard.get(limit.reason.pack or "")) and _stands(limit, direction, pack)
         }
         return self._last_shares
 
@@ -175,6 +174,13 @@ def _counted(seen: Observed) -> list[Pack]:
     on_totals = any(pack.reading.whole_stack for pack in seen.online)
     lost = [pack for pack in seen.lost if pack.on_busbar and not on_totals]
     return [*([pack for pack in seen.online if pack.on_busbar] or seen.online), *lost]
+
+
+def _stands(limit: Limit, direction: Direction, pack: Pack) -> bool:
+    """Whether `share` gave it, under its own name or that of what still holds this pack back."""
+    rows = (pack.table.rows[index].name for index in pack.table.engaged)
+    is_its_own = limit.value > 0 and limit.reason.rule in ("BMS", "BMS threshold", "no alarms", *rows)
+    return (limit.reason.rule == "share" or is_its_own) and direction not in pack.outlived
 
 
 def _is_stopped_by_voltage(pack: Pack) -> bool:
