@@ -89,6 +89,11 @@ def test_a_share_with_a_reason_is_no_warning(watch, odd, others):
     assert watch.cook(3, odd, *[load()] * others) == []
 
 
+def test_the_cold_half_of_a_rack_is_compared_with_the_warm_half_by_their_whole_difference(watch):
+    cold, warm = load(-20, cell_temperatures_c=(10.0,) * 4), load(cell_temperatures_c=(25.0,) * 4)
+    assert watch.cook(3, cold, cold, warm, warm) == []
+
+
 def test_neither_size_nor_warmth_excuses_too_little(watch):
     large, warm = load(-30, capacity_ah=280.0), load(-20, cell_temperatures_c=(34.0,) * 4)
     assert watch.cook(2, large, warm, *[load()] * 3) == [("current_too_low", "0"), ("current_too_low", "1")]

@@ -8,7 +8,7 @@ by resistance alone. Only sizes are summed, so it does not matter that packs are
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from math import exp, sqrt
-from statistics import median, median_high
+from statistics import median_high
 from typing import Annotated, NamedTuple
 
 from gateway.model import Notice
@@ -121,13 +121,11 @@ def _compare(
     usual_by_root = median_high(
         size_c * sqrt(p.capacity_ah) for p, (_, size_c) in zip(packs, sizes, strict=True)
     )
-    temperatures_c = [pack.temperature_c for pack in packs if pack.temperature_c is not None]
-    usual_temperature_c = median(temperatures_c) if temperatures_c else 0.0
+    usual = next(pack for pack, (_, size_c) in zip(packs, sizes, strict=True) if size_c == usual_c)
     for pack, (tally, size_c) in zip(packs, sizes, strict=True):
         least_c, most_c = sorted((usual_c, usual_by_root / sqrt(pack.capacity_ah)))
-        warmer_c = 0.0 if pack.temperature_c is None else pack.temperature_c - usual_temperature_c
-        excuse = SHARE_PER_KELVIN ** (
-            warmer_c * (2 if len(packs) == 2 else 1)
-        )  # the median of two is halfway
+        excuse = 1.0
+        if pack.temperature_c is not None and usual.temperature_c is not None:
+            excuse = SHARE_PER_KELVIN ** (pack.temperature_c - usual.temperature_c)
         least_c, most_c = least_c * min(1.0, excuse), most_c * max(1.0, excuse)
         tally.add(measure, size_c * elapsed_s, least_c * elapsed_s, most_c * elapsed_s, now_s)
