@@ -104,7 +104,7 @@ def _cell_count(pack: Reading) -> int:
 
 
 def _profile(finding: Finding) -> str:
-    """A maker's profile only where the pack names itself; the generic ones are the more cautious."""
+    """A maker's profile where the pack's name, protocol or size shows it; else a generic, cautious one."""
     first = next(iter(finding.packs.values()))
     cells = _cell_count(first)
     if finding.driver.name == "pylontech" and cells == 15 and not finding.driver.is_imitation:
