@@ -6,6 +6,7 @@ from math import exp, inf
 #: Longer than two rounds of the slowest bus, so that no single reading lasts this long.
 SUSTAINED_S = 27.0
 ANSWERS_WITHIN_S = 16.0  # the slowest inverter's delay, and the oldest reading's age
+LAPSES_AFTER_S = 3600.0  # whatever was last shown of a pack, if nothing has borne it out since
 _HEAVIEST_READING = 0.25  # its weight in a mean, however long it stands
 
 

@@ -516,3 +516,63 @@ def test_the_limit_that_a_cold_and_emptier_pack_had_set_stands_when_it_is_lost()
     assert held_a < 10 and bench.currents(600)[0] == held_a
     bench.set(0, cell_temperatures_c=(30.0,) * 4)
     assert bench.currents(300)[0] == 50
+
+
+def test_a_gauge_that_its_cells_dispute_buys_nothing():
+    bench = managed(profile="pylontech-us2000b-plus")
+    set_all(bench, 3238, soc_pct=4)
+    told = [bench.run().limits for _ in range(120)]
+    assert not any(limits.force_charge for limits in told)
+    assert (told[0].discharge_a.value, told[-1].discharge_a.value) == (0, 50)
+
+
+@pytest.mark.parametrize(("profile", "cell_mv"), [("seplos-polo", 3238), ("superpack-100", 3150)])
+def test_a_dispute_that_leaves_the_soc_low_only_delays_the_force_charge(profile, cell_mv):
+    bench = managed(profile=profile, force_charge=True)
+    set_all(bench, cell_mv, soc_pct=1, discharge_enabled=False)
+    assert [bench.run(seconds).limits.force_charge for seconds in (1, 120)] == [False, True]
+
+
+def rules_on_the_voltage(bench, *spells):
+    rules = set()
+    for seconds, highest_mv, currents_a in spells:
+        for address, current_a in enumerate(currents_a):
+            bench.set(address, cell_voltages_mv=cells(highest_mv, rest_mv=3380), current_a=current_a)
+        rules |= {bench.run().limits.charge_v.reason.rule for _ in range(seconds)}
+    return rules
+
+
+def test_a_cell_that_comes_back_after_a_load_is_no_leak():
+    bench = managed()
+    bench.controller.remote.command("charge_enabled", "OFF")
+    spells = (60, 3500, (0, 0)), (3, 3470, (-25, -25)), (60, 3500, (0, 0))
+    assert "overcurrent" not in rules_on_the_voltage(bench, *spells)
+    assert "overcurrent" in rules_on_the_voltage(bench, (2, 3512, (0, 0)))
+
+
+@pytest.mark.parametrize(("surge_s", "is_held"), [(2, False), (4, True)])
+def test_a_charger_that_lags_behind_a_load_is_not_disobedient(surge_s, is_held):
+    bench = managed()
+    bench.controller.remote.command("max_charge_current_a", "10")
+    spells = (60, 3480, (5, 5)), (surge_s, 3500, (25, 25)), (60, 3482, (5, 5))
+    assert ("overcurrent" in rules_on_the_voltage(bench, *spells)) == is_held
+
+
+@pytest.mark.parametrize(("currents_a", "is_held"), [((30.9, -29.4), False), ((1.5, 0), True)])
+def test_the_sensors_errors_in_a_current_between_packs_are_no_disobedience(currents_a, is_held):
+    bench = managed()
+    bench.controller.remote.command("charge_enabled", "OFF")
+    assert ("overcurrent" in rules_on_the_voltage(bench, (120, 3390, currents_a))) == is_held
+
+
+def test_a_pack_off_the_busbar_does_not_count_toward_staying_short_of_a_step():
+    def told_a(count):
+        bench = managed(count, "pylontech-us2000b-plus")
+        if count > 1:
+            bench.set(1, cell_voltages_mv=(3240,) * 15, soc_pct=20)
+        for cell_mv, seconds in ((3360, 120), (3399, 60)):
+            bench.set(0, cell_voltages_mv=(cell_mv,) * 15, current_a=20)
+            limit = bench.run(seconds).limits.charge_a
+        return limit.reason.rule, round(limit.value, 1)
+
+    assert told_a(2) == told_a(1) and told_a(1)[0] == "HV1"

@@ -288,3 +288,19 @@ def test_a_pack_with_too_few_cells_is_told_no_voltage_that_would_overcharge_it(m
     for limits in (while_heard, bench.run(30).limits):
         assert (limits.charge_a.value, limits.charge_v.value) == (0, volts)
         assert limits.discharge_v.value == 3 * count
+
+
+def test_temperatures_that_stop_coming_are_no_data_though_all_else_is_read():
+    bench = Bench(1)
+    bench.run()
+    whole = bench.packs[0]
+    bench.packs[0] = whole._replace(
+        cell_temperatures_c=None, cell_min_temperature_c=None, cell_max_temperature_c=None
+    )
+    assert bench.currents(29) == (50, 50)
+    snapshot = bench.run(4)
+    assert (snapshot.limits.charge_a.reason.rule, bench.currents(1)) == ("no temperature", (0, 50))
+    assert snapshot.packs[0].reading.cell_max_temperature_c is None
+    assert [notice.code for notice in snapshot.notices] == ["dead_sensor"]
+    bench.packs[0] = whole
+    assert (bench.currents(), bench.run().notices) == ((50, 50), ())

@@ -31,6 +31,7 @@ class Known(NamedTuple):
     soc_rows: Table | None = None  # the table's SOC rows, on the stack's SOC
     soc_pct: Mapping[str, float] = {}  # by pack, as its cells show it
     cells: Mapping[str, Cells] = {}
+    is_disputed: bool = False  # a gauge, by its cells
     is_empty: bool = False  # the cells have stopped the discharge
     is_flat: bool = False  # one is past its stop even at rest
     ripple: Mapping[Direction, float] = {}
@@ -103,6 +104,7 @@ class ManagedEstimator(Estimator):
             soc_pct={pack.id: gauges[pack.id].usable_pct(pack) for pack in seen.online},
             cells=self._cells,
             ripple={direction: shares.ripple for direction, shares in self._shares.items()},
+            is_disputed=any(gauges[pack.id].is_disputed for pack in seen.online),
             is_empty=self._empty.follow(has_stopped, elapsed_s),
             is_flat=self._follow_flat(low, elapsed_s),
             holding_v=self._holding_v(seen, known.stack, limit_a, elapsed_s) if told else inf,
@@ -136,7 +138,7 @@ class ManagedEstimator(Estimator):
         return soc_pct
 
     def _holding_v(self, seen: Observed, stack: Totals, limit_a: float, elapsed_s: float) -> float:
-        conduct = self._obedience.follow(seen, stack, limit_a, elapsed_s)
+        conduct = self._obedience.follow(seen, self._cells, stack, limit_a, elapsed_s)
         return self._holding.follow(conduct, stack, limit_a, seen.round_s, elapsed_s)
 
     def _follow_shares(self, seen: Observed, told: Limits | None) -> Mapping[Direction, Limit]:

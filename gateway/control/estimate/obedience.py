@@ -1,10 +1,11 @@
 """Whether the inverter keeps to its charge current limit, and if not, the voltage that makes it."""
 
+from collections.abc import Mapping
 from math import inf
 from typing import NamedTuple
 
 from gateway.control import lfp
-from gateway.control.estimate.cells import HELD_WITHIN_MV, hold_mv
+from gateway.control.estimate.cells import HELD_WITHIN_MV, Cells, hold_mv
 from gateway.control.observe.pack import CHARGE, NOISE_A, SENSOR_ERROR
 from gateway.control.observe.roster import Observed
 from gateway.control.timing import ANSWERS_WITHIN_S, Held, Mean, Peak
@@ -14,6 +15,7 @@ from gateway.model import Alarm, Totals
 OVER_BY = 2 * SENSOR_ERROR  # the packs', and the inverter's
 READS_OFF_V = 0.6  # an inverter's voltage, from the cells' at a small current
 CREEP_MV = 10  # more than a cell's reading wanders
+CHARGER_LAGS_S = 3.0  # when a load stops, its power goes to the battery for less than this
 
 
 class Conduct(NamedTuple):
@@ -30,13 +32,17 @@ class Obedience:
     def __init__(self) -> None:
         self._told_a = Peak()
         self._excess = Mean(0.0)
-        self._calm_mv = inf
+        self._surge, self._calm_mv = Held(), inf
 
-    def follow(self, seen: Observed, stack: Totals, limit_a: float, elapsed_s: float) -> Conduct:
+    def follow(
+        self, seen: Observed, cells: Mapping[str, Cells], stack: Totals, limit_a: float, elapsed_s: float
+    ) -> Conduct:
         """`limit_a` is what it was told last."""
         lately_a = self._told_a.follow(limit_a, elapsed_s, ANSWERS_WITHIN_S + seen.round_s)
         current_a = sum(low_a for low_a, _ in seen.spans_a.values())
-        noise_a = NOISE_A * max(1, stack.pack_count / 3)
+        # What flows between the packs adds up to nothing, but its sensors' errors do not.
+        between_a = sum(abs(pack.current_a) for pack in seen.online) - abs(stack.current_a)
+        noise_a = NOISE_A * max(1, stack.pack_count / 3) + SENSOR_ERROR * between_a
         # In units of what may be error, and bounded, so that it takes several readings to pass 1.
         excess = min(3.0, max(-1.0, (current_a - lately_a) / (OVER_BY * lately_a + noise_a)))
         is_sustained = self._excess.follow(excess, elapsed_s, 8 + 4 * seen.round_s) > 1 and excess > 1
@@ -44,30 +50,35 @@ class Obedience:
         has_tripped = all(Alarm.CHARGE_OVERCURRENT in pack.protections for pack in seen.online)
         return Conduct(
             is_proven=is_sustained or has_tripped,
-            is_pressing=self._is_pressing(seen, lately_a, noise_a),
+            is_pressing=self._is_pressing(seen, cells, lately_a, noise_a, elapsed_s),
             is_over=has_tripped or current_a > limit_a * (1 + OVER_BY) + noise_a,
             was_cut=limit_a < lately_a * (1 - 2 * OVER_BY),
             is_discharging=stack.current_a < -noise_a,
         )
 
-    def _is_pressing(self, seen: Observed, lately_a: float, noise_a: float) -> bool:
+    def _is_pressing(
+        self, seen: Observed, cells: Mapping[str, Cells], lately_a: float, noise_a: float, elapsed_s: float
+    ) -> bool:
         """The cell goes on rising while every pack carries too much, or while none should carry anything.
 
         Some BMSs report a small current as none. But a loose sense wire wanders too, so that needs neighbours
         that could be full.
         """
-        packs, top = (
-            [p for p in seen.online if p.carries(CHARGE)],
-            max(seen.online, key=lambda p: p.highest_mv),
-        )
+        packs = [pack for pack in seen.online if pack.carries(CHARGE)]
+        top = max(seen.online, key=lambda pack: pack.highest_mv)
         least_a = min((pack.rate_c for pack in packs), default=0.0) * sum(pack.full_ah for pack in packs)
         may_leak = lately_a < 0.1 and top.typical_mv >= lfp.UPPER_PLATEAU_MV  # less is sent as none
-        is_unasked = may_leak or least_a > lately_a * (1 + 2 * OVER_BY) + noise_a
+        is_surging = least_a > lately_a * (1 + 2 * OVER_BY) + noise_a
+        has_surged = self._surge.follow(is_surging, elapsed_s, CHARGER_LAGS_S)
+        is_unasked = has_surged if is_surging else may_leak
         is_pressing = is_unasked and top.highest_mv >= self._calm_mv + CREEP_MV
         if top.highest_mv < hold_mv(top) - 2 * HELD_WITHIN_MV:
             self._calm_mv = inf
-        elif is_pressing or not is_unasked or top.highest_mv < self._calm_mv:
+        elif is_pressing:
             self._calm_mv = top.highest_mv
+        else:  # a cell that a load has pulled down comes back by itself
+            unloaded_mv = top.highest_mv - min(0.0, cells[top.id].least_part_mv)
+            self._calm_mv = min(self._calm_mv, unloaded_mv) if is_surging or may_leak else unloaded_mv
         return is_pressing
 
 

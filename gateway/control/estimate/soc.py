@@ -44,6 +44,8 @@ class Gauge:
     def __init__(self, policy: Policy, correction_pct: float) -> None:
         self._policy = policy
         self.correction_pct = correction_pct
+        #: Its cells show over a point more than it counts, and the correction has yet to follow.
+        self.is_disputed = False
         self._contradicted, self._odd_cell = Held(), Held()
 
     def follow(self, pack: Pack, cells: Cells, most_pct: float, elapsed_s: float) -> None:
@@ -55,6 +57,7 @@ class Gauge:
         if self._contradicted.follow(shown_pct != soc_pct and pack.fits_profile, elapsed_s):
             soc_pct = glided(soc_pct, shown_pct, elapsed_s)
         self.correction_pct = soc_pct - pack.gauge_pct
+        self.is_disputed = shown_pct > soc_pct + 1 and pack.fits_profile
 
     def fill(self, pack: Pack, cells: Cells) -> None:
         """A charge is complete. A pack that took no part in it is not full."""

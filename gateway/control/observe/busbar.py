@@ -5,13 +5,12 @@ from collections.abc import Iterable, Sequence
 from statistics import median
 
 from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, Pack
-from gateway.control.timing import Held
+from gateway.control.timing import LAPSES_AFTER_S, Held
 from gateway.model import Direction
 
 SENSORS_DIFFER_V = 0.5  # between connected packs it would drive more current than any BMS overlooks
 CABLES_DROP_V = 0.5  # at full current
 DIODE_DROPS_V = 1.0  # across the switch for the other direction, while that is off
-LAPSES_AFTER_S = 3600.0
 
 
 class Busbar:

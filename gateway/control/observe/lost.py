@@ -8,12 +8,11 @@ from statistics import median
 
 from gateway.control.observe.pack import CHARGE, DISCHARGE, Pack
 from gateway.control.profile import Watch
-from gateway.control.timing import Held
+from gateway.control.timing import LAPSES_AFTER_S, Held
 from gateway.model import Direction
 
 #: On the flat of the curve voltages hardly move, so this much SOC also shows that a cause has passed.
 CAUSE_PASSED_AFTER_SOC_PCT = 5.0
-FADES_IN_S = 3600.0
 NEARLY_EMPTY_PCT = 15.0
 _VOLTAGES = (Watch.HIGHEST_CELL_MV, Watch.LOWEST_CELL_MV, Watch.PACK_V)
 
@@ -52,12 +51,12 @@ class LostPack:
             table = table.without(_VOLTAGES, 1 if direction is CHARGE else -1)
         spoke_s, spoke_at_pct = self._spoke
         outlived |= _passed(moved_pct - spoke_at_pct)
-        if now_s - spoke_s >= FADES_IN_S:
+        if now_s - spoke_s >= LAPSES_AFTER_S:
             outlived |= _never_passes(median(pack.gauge_pct for pack in witnesses))
         highest_mv = None if CHARGE in outlived | passed else estimates[Watch.HIGHEST_CELL_MV]
         soc_pct = min(100.0, max(0.0, estimates[Watch.SOC_PCT] or 0.0))
         values = {**self._last, Watch.SOC_PCT: soc_pct, Watch.HIGHEST_CELL_MV: highest_mv}
-        before, presence = self.pack, max(0.0, 1 - (now_s - self._lost_s) / FADES_IN_S)
+        before, presence = self.pack, max(0.0, 1 - (now_s - self._lost_s) / LAPSES_AFTER_S)
         self.pack = settled._replace(table=table, values=values, outlived=outlived, presence=presence)
         is_same = (before.table.engaged.keys(), before.outlived) == (table.engaged.keys(), outlived)
         if self._easing.follow(is_same, elapsed_s):

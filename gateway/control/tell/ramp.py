@@ -78,7 +78,8 @@ def short_of_a_step(last_a: float, facts: Facts, elapsed_s: float) -> Caps:
     So the limit is moved to where the voltage stays just short of it. Only the quick half of the highest
     resistance shows within one answer.
     """
-    capacity_ah, answer_s = facts.known.stack.capacity_ah, ANSWERS_WITHIN_S + 2 * facts.seen.round_s
+    capacity_ah = sum(pack.full_ah for pack in facts.conducting(CHARGE))
+    answer_s = ANSWERS_WITHIN_S + 2 * facts.seen.round_s
     for pack in (pack for pack in facts.seen.online if pack.carries(CHARGE) and pack.fits_profile):
         for index, volts in pack.table.engaged.items():
             row = pack.table.rows[index]

@@ -11,13 +11,17 @@ class ForceCharge:
         self._needy: defaultdict[str, Latch] = defaultdict(Latch)
 
     def is_wanted(self, facts: Facts) -> bool:
-        """Like the table's SOC rows, it goes by each pack's gauge or by the stack's SOC."""
+        """Like the table's SOC rows, it goes by each pack's gauge or by the stack's SOC.
+
+        It waits while cells dispute that SOC: the charge would hide what they show.
+        """
         rule, known, is_wanted = facts.policy.profile.force_charge, facts.known, facts.known.is_flat
         for pack in facts.seen.online:
             soc_pct = known.stack.soc_pct if known.soc_rows else pack.gauge_pct
+            is_low = soc_pct < rule.start_soc_pct and not known.is_disputed
             is_sagging = -pack.current_a > rule.sag_above_c * pack.capacity_ah * pack.units
             is_needy = self._needy[pack.id].follow(
-                on=soc_pct < rule.start_soc_pct or (pack.voltage_v < rule.start_v and not is_sagging),
+                on=is_low or (pack.voltage_v < rule.start_v and not is_sagging),
                 off=soc_pct >= rule.stop_soc_pct and pack.voltage_v >= rule.stop_v,
             )
             is_wanted |= pack.on_busbar and (is_needy or bool(pack.reading.force_charge_request))
