@@ -122,13 +122,13 @@ def _rooms_a(facts: Facts, direction: Direction) -> Iterator[tuple[float, Pack]]
     is_uneven = _is_uneven(facts, direction)
     for pack in carriers:
         limit_a, least_a = facts.own[pack.id][direction].value, spans_a[pack.id][0]
+        part = weight(pack, factors) / carried
         if least_a > limit_a:  # under heavy ripple, a few readings in a row are high by chance
             least_a = max(limit_a, least_a * (1 - facts.known.ripple[direction] ** 2))
-        part = weight(pack, factors) / carried
-        # Where all carry alike, a small excess is the inverter's sensor against theirs.
-        if (over_a := least_a - limit_a * (1 + SENSOR_ERROR * (1 if is_uneven else 2))) > 0:
-            limit_a -= min(2 * over_a, UNDERSHOOT * limit_a)
             # An emptier pack takes more by a fixed amount, so all must give up as much as it does.
             # For the discharge, the same caution could black out the house.
             part = min(part, pack.full_ah / size_ah) if direction is CHARGE else part
+        # Where all carry alike, a small excess is the inverter's sensor against theirs.
+        if (over_a := least_a - limit_a * (1 + SENSOR_ERROR * (1 if is_uneven else 2))) > 0:
+            limit_a -= min(2 * over_a, UNDERSHOOT * limit_a)
         yield present_a + (limit_a - least_a) / part, pack
