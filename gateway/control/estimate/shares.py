@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from gateway.control.observe.pack import CHARGE, NOISE_A, SENSOR_ERROR
 from gateway.control.observe.roster import Observed
+from gateway.control.observe.track import REFRESH_S
 from gateway.control.timing import ANSWERS_WITHIN_S, Held, Peak, Trend
 from gateway.model import Direction
 
@@ -29,7 +30,7 @@ class Shares:
         self._direction, self._learning = direction, learning
         self._factors: Factors = {}
         self._trends: dict[str, Trend] = {}
-        self._unlearnt, self._ripples = Held(), Peak()
+        self._same_carriers, self._unlearnt, self._ripples = Held(), Held(), Peak()
         #: From the lowest to the highest reading of a steady current, as a part of it.
         self.ripple = 0.0
 
@@ -53,13 +54,15 @@ class Shares:
             # No longer than the ripple calls for: near the top the shares move fast.
             self.ripple = self._ripples.follow(ripple, elapsed_s, longest_s)
             over_s = longest_s * self.ripple / self._learning.steady_within
+            # A pack's switch can be seen to close before its current is, so the first rounds start no mean.
+            is_same = measured.keys() == self._trends.keys()
+            if not self._same_carriers.follow(is_same, elapsed_s, 2 * seen.round_s + REFRESH_S):
+                self._trends = {key: Trend() for key in measured}
             divisions = self._trending(measured, elapsed_s, over_s + max(3 * seen.round_s, ANSWERS_WITHIN_S))
         self._factors, *heading = (self._as_factors(seen, parts) for parts in divisions)
         return self._factors, *heading
 
     def _trending(self, measured: Parts, elapsed_s: float, over_s: float) -> list[Parts]:
-        if measured.keys() != self._trends.keys():
-            self._trends = {key: Trend() for key in measured}
         means, ahead = zip(
             *(self._trends[k].follow(part, elapsed_s, over_s) for k, part in measured.items()), strict=True
         )
