@@ -15,7 +15,6 @@ from gateway.cli.scan import Proposal
 from gateway.config.schema import ConfigError
 from gateway.inverter.settings import InverterSettings
 from gateway.sim.broker import LOOPBACK
-from tests.ports import reserved_port
 from tests.setup.machine import Machine
 from tests.support.rig import toml
 from tests.support.supervisor import PASSWORD, USERNAME, Supervisor
@@ -183,7 +182,7 @@ def test_each_connection_gets_the_broker_of_the_moment(app):
     assert (mqtt.secret(), mqtt.port, mqtt.tls, mqtt.username) == (None, 1883, False, None)
 
 
-def test_a_supervisor_that_gives_no_login_is_reported_without_its_reply(app, monkeypatch):
+def test_a_supervisor_that_gives_no_login_is_reported_without_its_reply(app, rig, monkeypatch):
     app.api.mqtt = {"password": PASSWORD}
     with pytest.raises(ValueError, match="status 200") as refused:
         app.start().mqtt.secret()
@@ -191,7 +190,7 @@ def test_a_supervisor_that_gives_no_login_is_reported_without_its_reply(app, mon
     monkeypatch.setenv("SUPERVISOR_TOKEN", "expired")
     with pytest.raises(ValueError, match="status 403"):
         app.start().mqtt.secret()
-    monkeypatch.setenv("PACKGATE_APP_SUPERVISOR", f"http://{LOOPBACK}:{reserved_port()}")
+    monkeypatch.setenv("PACKGATE_APP_SUPERVISOR", f"http://{LOOPBACK}:{rig.free_port()}")
     with pytest.raises(ValueError, match="does not answer"):
         app.start().mqtt.secret()
 

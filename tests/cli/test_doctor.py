@@ -4,7 +4,6 @@ import subprocess
 import pytest
 
 from gateway.sim.broker import LOOPBACK, free_port
-from tests.ports import reserved_port
 from tests.support.rig import PACKGATE, toml
 
 
@@ -37,7 +36,7 @@ def test_an_address_is_named_only_as_it_is_written_which_a_report_can_hide(tmp_p
     ("line", "is_exposed"),
     [('password="x"', True), ('  password = "x"', True), ('# password = "x"', False)],
 )
-def test_a_password_that_anybody_may_read_is_found_however_it_is_written(tmp_path, line, is_exposed):
-    port = reserved_port()
+def test_a_password_that_anybody_may_read_is_found_however_it_is_written(rig, tmp_path, line, is_exposed):
+    port = rig.free_port()
     result = doctor(tmp_path, f'[mqtt]\nhost = "{LOOPBACK}"\nport = {port}\nusername = "me"\n{line}')
     assert "is valid" in result.stdout and ("anybody may read it" in result.stdout) == is_exposed

@@ -7,7 +7,7 @@ import socket
 import threading
 import urllib.error
 import urllib.request
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from time import monotonic
@@ -20,8 +20,7 @@ from gateway.outputs.history.plots import Plots
 from gateway.outputs.web.output import WebOutput
 from gateway.outputs.web.settings import WebSettings
 from gateway.sim.broker import LOOPBACK
-from tests.ports import reserved_port
-from tests.support.rig import wait_for
+from tests.support.rig import held_port, wait_for
 
 HOSTILE = '<img src=x onerror="document.title=1">[bold]"\\\n\x1b[2J'
 CHROMIUM_FLAGS = (
@@ -56,8 +55,8 @@ class Served:
     """A running server on a free port."""
 
     def __init__(self, bench, kind=WebOutput, settings=WebSettings, port=None, only_from=None, **options):
-        self.bench = bench
-        self.port = port or reserved_port()
+        self.bench, self._held = bench, ExitStack()
+        self.port = port or held_port(self._held)
         self.url = f"http://{LOOPBACK}:{self.port}/"
         listen = settings(listen=f"{LOOPBACK}:{self.port}", **({"only_from": only_from} if only_from else {}))
         self.plots = options.setdefault("plots", Plots("boot")) if kind is WebOutput else Plots("unused")
@@ -70,7 +69,8 @@ class Served:
         return self
 
     def __exit__(self, *_):
-        self.output.stop()
+        with self._held:
+            self.output.stop()
 
     def publish(self, seconds=1, **changed):
         """Runs the bench, and hands over its last snapshot as the service would."""

@@ -18,9 +18,8 @@ from gateway.outputs.mqtt.output import MqttOutput
 from gateway.outputs.mqtt.publisher import Publisher
 from gateway.outputs.mqtt.settings import MqttSettings
 from gateway.sim.broker import LOOPBACK
-from tests.ports import reserved_port
 from tests.support.bench import Bench
-from tests.support.rig import wait_for
+from tests.support.rig import held_port, wait_for
 
 CONNACK = b"\x20\x02\x00"
 PUBLISH, SUBSCRIBE = 3, 8
@@ -49,7 +48,7 @@ class Link:
     def __init__(self, stack, **settings):
         self.forbidden, self.granted, self.published = set(), set(), []
         self.stack, self.bench = stack, Bench()
-        self.server = stack.enter_context(socket.create_server((LOOPBACK, reserved_port())))
+        self.server = stack.enter_context(socket.create_server((LOOPBACK, held_port(stack))))
         self.server.settimeout(60)
         self.settings = settings = MqttSettings(port=self.server.getsockname()[1], **settings)
         self.output = MqttOutput(settings, self.bench.controller.policy.profile, lambda *_: None)
@@ -221,8 +220,8 @@ def test_a_huge_message_is_not_gathered(rig):
     assert min(sizes) == 5 and max(sizes) <= 2 * MAX_INCOMING_BYTES
 
 
-def test_the_doctor_names_a_broker_that_is_down():
-    ((ok, words),) = diagnose(MqttSettings(port=reserved_port()))
+def test_the_doctor_names_a_broker_that_is_down(rig):
+    ((ok, words),) = diagnose(MqttSettings(port=rig.free_port()))
     assert not ok and "Connection refused" in words and "check that it runs" in words
 
 

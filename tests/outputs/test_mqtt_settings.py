@@ -8,7 +8,6 @@ from pydantic import ValidationError
 
 from gateway.outputs.mqtt.diagnosis import diagnose
 from gateway.outputs.mqtt.settings import PASSWORD_VARIABLE, MqttSettings
-from gateway.sim.broker import free_port
 
 SECRET = "hunter2é"
 USER = {"username": "u"}
@@ -49,8 +48,8 @@ def test_a_fault_is_refused_with_its_fix_and_without_the_password(given, fix):
         ({"cert_file": __file__, "key_file": "/absent"}, "key_file: there is no such file"),
     ],
 )
-def test_a_fault_in_a_file_is_met_only_when_connecting(given, fix):
-    ((is_ok, words),) = diagnose(MqttSettings(port=free_port(), **given))
+def test_a_fault_in_a_file_is_met_only_when_connecting(rig, given, fix):
+    ((is_ok, words),) = diagnose(MqttSettings(port=rig.free_port(), **given))
     assert not is_ok and fix in words and "hunter2" not in words
 
 

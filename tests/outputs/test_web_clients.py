@@ -12,7 +12,6 @@ from gateway.outputs.modbus.output import ModbusOutput
 from gateway.outputs.modbus.settings import ModbusSettings
 from gateway.sim.broker import LOOPBACK
 from tests.outputs.serving import Served, connect, is_listening
-from tests.ports import reserved_port
 from tests.support.bench import Bench
 from tests.support.rig import wait_for
 
@@ -44,9 +43,9 @@ def is_closed(client):
         return True
 
 
-def test_a_taken_port_is_a_notice_until_it_is_free(server, asking, answer, monkeypatch):
+def test_a_taken_port_is_a_notice_until_it_is_free(rig, server, asking, answer, monkeypatch):
     monkeypatch.setattr(serving, "RETRY_S", 0.05)
-    port = reserved_port()
+    port = rig.free_port()
     with socket.create_server((LOOPBACK, port)) as other, server(Bench(), port=port) as served:
         (notice,) = wait_for(lambda: served.output.notices)
         assert f":{served.port} (address already in use)" in notice.text

@@ -20,7 +20,6 @@ from gateway.model import Alarm
 from gateway.sim.healthy import healthy
 from gateway.sim.wire.wirings import WIRINGS
 from tests.outputs.serving import is_listening
-from tests.ports import reserved_port
 from tests.support.rig import PACKGATE, wait_for
 
 CELLS_MV = tuple(range(3301, 3316))
@@ -117,7 +116,7 @@ def started(rig, *arguments):
 
 
 def test_the_demo_serves_the_stack_that_was_asked_for(rig):
-    port = reserved_port()
+    port = rig.free_port()
     servers = f"--mqtt=127.0.0.1:{rig.broker()}", f"--web={port}"
     process = started(rig, "demo", "--profile=pylontech-us3000c", "--packs=3", *servers)
     page = next(line for line in process.stdout if line.startswith("Web page: ")).split()[2]

@@ -27,6 +27,14 @@ def wait_for(condition, timeout_s=60):
     return value
 
 
+def held_port(stack):
+    """It refuses connections until a server listens there. Nobody else draws it until `stack` closes."""
+    holder = stack.enter_context(socket.socket())
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, True)
+    holder.bind((broker.LOOPBACK, 0))
+    return holder.getsockname()[1]
+
+
 def catch_up(port):
     """Waits until a simulated port's thread has dealt with all that was sent to it so far."""
     read, found_nothing = port._read, []
@@ -97,11 +105,7 @@ class Rig:
         self._last.callback(os.close, os.open(pty.path, os.O_RDWR | os.O_NOCTTY))
 
     def free_port(self):
-        """It refuses connections until a server listens there, and Linux hands it to nobody else."""
-        holder = self._last.enter_context(socket.socket())
-        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, True)
-        holder.bind((broker.LOOPBACK, 0))
-        return holder.getsockname()[1]
+        return held_port(self._last)
 
     def broker(self, port=None):
         """Starts Mosquitto, or amqtt where there is none. Returns the port."""
