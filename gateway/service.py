@@ -19,6 +19,7 @@ from gateway.model import Controls, Event, Exchange, Limits, Rejection, Snapshot
 from gateway.outputs.events import changes
 from gateway.outputs.output import Output
 from gateway.state import StateFile
+from gateway.threads import join_within
 
 if TYPE_CHECKING:
     from gateway.inverter.link import InverterLink
@@ -173,7 +174,7 @@ class Service:
         systemd.notify("STOPPING=1")
         endings: list[Callable[[], None]] = [output.stop for output in self._outputs]
         if inverter := self._inverter:
-            inverter.send(self._controller.parting(monotonic()), is_cut=True)
+            inverter.send_last(lambda: self._controller.parting(monotonic()))
             endings.append(lambda: inverter.stop(PARTING_S))
         memory = self._controller.remember()
         endings.append(lambda: self._state.close(memory, PARTING_S))
@@ -184,11 +185,9 @@ class Service:
 def _all_within(timeout_s: float, calls: Iterable[Callable[[], None]]) -> None:
     """Side by side, in threads that cannot keep the process alive if one of them hangs."""
     threads = [threading.Thread(target=call, daemon=True) for call in calls]
-    give_up_s = monotonic() + timeout_s
     for thread in threads:
         thread.start()
-    for thread in threads:
-        thread.join(max(0.0, give_up_s - monotonic()))
+    join_within(timeout_s, threads)
 
 
 def _inverter(config: Config) -> "InverterLink | None":

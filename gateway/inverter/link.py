@@ -1,5 +1,6 @@
 """The inverter as the service sees it, whichever way it is reached."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from gateway.control.profile import Profile
@@ -14,7 +15,8 @@ class Carrier(Protocol):
 
     def start(self) -> None: ...
 
-    def offer(self, report: Report | None, *, is_cut: bool) -> None: ...
+    def offer(self, report: Report | None, *, is_cut: bool, renew: Callable[[], None] | None = None) -> None:
+        """A carrier that drops the report as too old calls `renew`."""
 
     def stop(self, timeout_s: float) -> None: ...
 
@@ -35,6 +37,11 @@ class InverterLink:
     def send(self, snapshot: Snapshot, *, is_cut: bool = False) -> None:
         """Never blocks. Replaces whatever has not been sent yet."""
         self._carrier.offer(self._reporter.report(snapshot), is_cut=is_cut)
+
+    def send_last(self, parting: Callable[[], Snapshot]) -> None:
+        """No later snapshot makes up for this one. If it grows old unsent, `parting` is asked once more."""
+        report = self._reporter.report(parting())
+        self._carrier.offer(report, is_cut=True, renew=lambda: self.send(parting(), is_cut=True))
 
     def stop(self, timeout_s: float) -> None:
         """Gets the last snapshot out if that can be done in time, then closes."""

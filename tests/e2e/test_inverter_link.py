@@ -150,3 +150,34 @@ def test_an_rs485_inverter_is_answered_under_the_same_fail_safe(rig):
     wait_for(lambda: (told := inverter.told()) and told.charge_a)
     process.send_signal(signal.SIGTERM)
     assert process.wait(30) == 0
+
+
+# Between the parting limits and their frame. A call through PyDLL keeps the GIL, so every thread stands.
+STALL_AT_EXIT = """
+import ctypes, time
+from gateway.inverter.over_can.sender import CanSender
+carry, stalls = CanSender._carry, [{stall_s}]
+def late(sender, adapter, offer):
+    if offer.report and not offer.report.charge_a and stalls:
+        time.sleep(0.1)  # for the others to begin waiting
+        ctypes.PyDLL(None).usleep(int(stalls.pop() * 1e6))
+        time.sleep(0.1)  # and they are the first to run again
+    carry(sender, adapter, offer)
+CanSender._carry = late
+"""
+
+
+@pytest.mark.parametrize(("stall_s", "stale_after_s", "discharge_a"), [(1.6, 30, 50), (4.1, 4, 0)])
+def test_a_stall_at_exit_still_stops_the_charge_and_only_stale_data_the_discharge(
+    rig, stall_s, stale_after_s, discharge_a
+):
+    process = rig.run(
+        command=patched(STALL_AT_EXIT.format(stall_s=stall_s) + WITH_REPLIES),
+        stack={"profile": "seplos-polo", "stale_after_s": stale_after_s},
+        bus=[{"port": rig.packs(SeplosV2Bus({0: healthy(0)})), "addresses": [0]}],
+    )
+    rig.told(charge_a=50, discharge_a=50)
+    process.terminate()
+    assert process.wait(60) == 0
+    catch_up(rig.can)
+    assert (rig.can.told.charge_a, rig.can.told.discharge_a) == (0, discharge_a)

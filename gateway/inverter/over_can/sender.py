@@ -1,6 +1,7 @@
 """Carries each report over CAN once, frame by frame, and listens in between."""
 
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from math import inf
 from time import monotonic
@@ -13,6 +14,7 @@ from gateway.inverter.over_can.adapter import Adapter, HeardFrame, trouble
 from gateway.inverter.over_can.registry import open_adapter
 from gateway.inverter.settings import InverterSettings
 from gateway.model import InverterHealth, Notice
+from gateway.threads import join_within
 
 MAX_AGE_S = 1.5  # of a report whose frames are still sent
 LEAVES_WITHIN_S = 0.03  # a frame on a working link
@@ -31,6 +33,7 @@ class _Offer(NamedTuple):
     report: Report | None
     is_cut: bool
     at_s: float
+    renew: Callable[[], None] | None
 
 
 class CanSender:
@@ -50,9 +53,10 @@ class CanSender:
     def start(self) -> None:
         self._thread.start()
 
-    def offer(self, report: Report | None, *, is_cut: bool) -> None:
+    def offer(self, report: Report | None, *, is_cut: bool, renew: Callable[[], None] | None = None) -> None:
         with self._offered:
-            self._offer = _Offer(report, is_cut or bool(self._offer and self._offer.is_cut), monotonic())
+            is_cut = is_cut or bool(self._offer and self._offer.is_cut)
+            self._offer = _Offer(report, is_cut, monotonic(), renew)
             self._untaken_since_s = min(self._untaken_since_s, self._offer.at_s)
             self._offered.notify()
 
@@ -60,7 +64,7 @@ class CanSender:
         with self._offered:
             self._closing = True
             self._offered.notify()
-        self._thread.join(timeout_s)
+        join_within(timeout_s, [self._thread])
 
     @property
     def health(self) -> InverterHealth:
@@ -169,6 +173,8 @@ class CanSender:
             adapter.listen()
             is_busy, now_s = adapter.busy, monotonic()
             if now_s - offer.at_s > MAX_AGE_S:
+                if offer.renew:
+                    offer.renew()
                 return False
             if not is_busy:
                 if self._busy_since_s < inf:

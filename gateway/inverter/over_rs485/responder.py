@@ -1,6 +1,7 @@
 """Answers the inverter's requests from the newest report. It never sends unasked."""
 
 import threading
+from collections.abc import Callable
 from math import inf
 from time import monotonic, sleep
 
@@ -42,7 +43,8 @@ class Rs485Responder:
     def start(self) -> None:
         self._thread.start()
 
-    def offer(self, report: Report | None, *, is_cut: bool) -> None:
+    def offer(self, report: Report | None, *, is_cut: bool, renew: Callable[[], None] | None = None) -> None:
+        """None is dropped: an old one is served with no current."""
         self._offer = (report, monotonic())
 
     def stop(self, timeout_s: float) -> None:
