@@ -121,7 +121,12 @@ def main() -> None:
     parser.add_argument("seeds", type=int, nargs="*", default=[1])
     parser.add_argument("--count", default=100, type=int, help="for each seed")
     parser.add_argument("--only", default="", metavar="WORD", help="scenarios whose name contains this")
-    parser.add_argument("--modes", default=",".join(MODES), type=lambda text: text.split(","))
+    parser.add_argument(
+        "--modes",
+        default=",".join(MODES),
+        type=lambda text: text.split(","),
+        help="all are scored, but only the first has its misses listed with their causes",
+    )
     parser.add_argument("--jobs", default=os.cpu_count(), type=int)
     arguments = parser.parse_args()
     drawn = (draw(seed, number) for seed in arguments.seeds for number in range(1, arguments.count + 1))
