@@ -3,6 +3,8 @@
 import errno
 import os
 import pwd
+import re
+import shlex
 import tomllib
 from types import SimpleNamespace
 
@@ -289,6 +291,7 @@ def test_with_things_to_mend_the_file_stays_and_the_gateway_waits(pi):
     status, said = pi.setup("--port", "/dev/rack")
     assert (status, pi.systemd.calls, pi.path.exists()) == (0, [], True)
     assert "1 thing to mend" in said and "systemctl start packgate" in said
+    assert f"`sudo -u {installation.USER} packgate doctor`" in said
 
 
 @pytest.mark.parametrize(
@@ -311,3 +314,11 @@ def test_another_file_than_the_services_never_touches_the_service(pi):
         "--config", pi.path.parent / "new/trial.toml", "--port", "/dev/a", "--inverter", "sma"
     )
     assert (status, pi.systemd.calls) == (0, []) and "packgate run --config" in said
+
+
+def test_the_commands_that_it_ends_with_work_as_written_for_another_file(pi):
+    pi.findings = lambda: [(False, "the broker refuses")]
+    path = pi.path.parent / "my rack.toml"
+    said = pi.setup("--config", path, "--port", "/dev/rack")[1]
+    named = [shlex.split(line) for line in re.findall(r"packgate ((?:doctor|run)[^`\n]*)", said)]
+    assert named == [["doctor", "--config", str(path)], ["run", "--config", str(path)]]

@@ -1,6 +1,7 @@
 """`packgate setup`: the order of its steps, and its words. gateway.setup does the work."""
 
 import os
+import shlex
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
@@ -179,11 +180,14 @@ def _findings(config: Config, path: Path, *, is_service: bool) -> Generator[tupl
 
 
 def _parting(path: Path, faults: int, *, is_service: bool, has_started: bool) -> Iterator[str]:
+    option = f"--config {shlex.quote(str(path))}"
     if faults:
-        yield f"{faults} thing{'s' * (faults > 1)} to mend, as said above. `packgate doctor` checks again."
+        doctor = f"sudo -u {installation.USER} packgate doctor" if is_service else f"packgate doctor {option}"
+        yield f"{faults} thing{'s' * (faults > 1)} to mend, as said above."
+        yield f"With the gateway stopped, `{doctor}` checks again."
     if has_started:
         yield "The gateway is running. To see it: sudo packgate status"
     elif is_service:
         yield "The gateway starts at the next boot, or now with: sudo systemctl start packgate"
     else:
-        yield f"To run the gateway: packgate run --config {path}"
+        yield f"To run the gateway: packgate run {option}"
