@@ -42,11 +42,8 @@ def _other_user(name: str) -> access.User:
 def summary(config: Config, reported_ah: float | None = None) -> Iterator[str]:
     policy, settings = config.policy, config.settings
     capacity_ah = policy.capacity_ah(reported_ah)
-    size = (
-        f"{capacity_ah:g} Ah"
-        if capacity_ah
-        else f"capacity as reported (shown for {EXAMPLE_CAPACITY_AH:g} Ah)"
-    )
+    size = f"{capacity_ah:g} Ah" if capacity_ah else "capacity as each pack reports it"
+    pack = "pack" if capacity_ah else f"pack of {EXAMPLE_CAPACITY_AH:g} Ah"
     yield f"Profile     {policy.profile.title}: {policy.profile.cells} cells, {size}"
     for bus in settings.bus:
         driver = config.driver(bus)
@@ -63,7 +60,7 @@ def summary(config: Config, reported_ah: float | None = None) -> Iterator[str]:
     for direction in Direction:
         pack_a = policy.pack_a(direction, capacity_ah or EXAMPLE_CAPACITY_AH).value
         cap = policy.stack_a(direction)
-        yield f"{direction.title():<11} {pack_a:g} A per pack" + (
+        yield f"{direction.title():<11} {pack_a:g} A per {pack}" + (
             f", {cap.value:g} A for the stack" if cap else ""
         )
 

@@ -39,6 +39,12 @@ def test_it_shows_the_limits_that_the_file_implies(check):
     assert "HV2" in result.stdout and "10.4" in result.stdout
 
 
+def test_a_current_for_an_example_size_says_so_on_its_own_line(check):
+    sized_by_the_pack = '[stack]\nprofile = "pylontech-us3000c"\n{}[[bus]]\nport = "/dev/ttyUSB0"\n'
+    assert "Charge      50 A per pack of 100 Ah\n" in check(sized_by_the_pack.format("")).stdout
+    assert "Charge      37 A per pack\n" in check(sized_by_the_pack.format("capacity_ah = 74\n")).stdout
+
+
 @pytest.mark.parametrize(
     "content",
     [
