@@ -77,12 +77,15 @@ def _list(found: list[Document], as_json: bool) -> None:
         return
     if not found:
         raise click.ClickException("no such events are stored")
-    click.echo(f"{'ID':>7}   {'Time':<19}  {'Level':<7}  {'Kind':<12}  What happened")
+    width = max(len("Kind"), *(len(event["kind"]) for event in found))
+    click.echo(f"{'ID':>7}   {'Time':<19}  {'Level':<7}  {'Kind':<{width}}  What happened")
     for event in found:
         mark, text = "*" if event["recording"] else " ", about_pack(event["text"], event["pack"])
         when = local_time(event["time"])
         click.echo(
-            printable(f"{event['id']:>7}{mark}  {when}  {event['level']:<7}  {event['kind']:<12}  {text}")
+            printable(
+                f"{event['id']:>7}{mark}  {when}  {event['level']:<7}  {event['kind']:<{width}}  {text}"
+            )
         )
     if any(event["recording"] for event in found):
         click.echo("\n* has a recording: packgate events --export ID --output FILE")

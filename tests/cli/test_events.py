@@ -30,6 +30,14 @@ def test_the_list_ends_with_the_newest_and_marks_recordings(events):
     assert "broker.example:1883 ?[2J" in events("--kind", "mqtt_offline").output
 
 
+def test_a_long_kind_keeps_the_columns_in_line(tmp_path):
+    with Flight(tmp_path) as flight:
+        flight.run(3, events=[Event("port_unavailable", "warning", "the adapter has gone")])
+    heading, *rows = packgate("events", "--state-dir", tmp_path).output.splitlines()
+    texts = [row[heading.index("What happened") :] for row in rows]
+    assert "the adapter has gone" in texts and "packgate stopped" in texts
+
+
 def test_filters_and_json(events):
     def kinds(*arguments):
         return [event["kind"] for event in json.loads(events("--json", *arguments).output)]
