@@ -68,19 +68,24 @@ class Remote:
             return _number(word, *SOC_BOUNDS_PCT[name])
         raise ValueError(f"the controls are {', '.join((*SWITCHES, *CAPS, *SOC_BOUNDS_PCT, *OTHERS))}")
 
-    def follow(self, soc_pct: float, aim: Aim, elapsed_s: float, *, is_dark: bool) -> set[Direction]:
-        """Ends what has run its course, and returns the directions that are at their SOC bound."""
+    def follow(
+        self, soc_pct: float, unfaded_pct: float | None, aim: Aim, elapsed_s: float, *, is_dark: bool
+    ) -> set[Direction]:
+        """Ends what has run its course, and returns the directions that are at their SOC bound.
+
+        `unfaded_pct` counts lost packs in full, and is None while no pack is read.
+        """
         controls, self._is_dark = self.controls, is_dark
         # Under a lower voltage cap a full charge would never be complete, and so pass the ceiling for ever.
         may_pass = aim.passes_ceiling and (controls.max_charge_voltage_v or inf) >= aim.charge_v.value
-        ceiling_pct = 100.0 if may_pass else controls.soc_ceiling_pct
-        for direction, bound_pct, room_pct in (
-            (Direction.CHARGE, ceiling_pct, ceiling_pct - soc_pct),
-            (Direction.DISCHARGE, controls.soc_floor_pct, soc_pct - controls.soc_floor_pct),
+        for direction, bound_pct, sign in (
+            (Direction.CHARGE, 100.0 if may_pass else controls.soc_ceiling_pct, 1),
+            (Direction.DISCHARGE, controls.soc_floor_pct, -1),
         ):
-            is_set = 0 < bound_pct < 100
+            is_set, room_pct = 0 < bound_pct < 100, sign * (bound_pct - soc_pct)
+            sure_pct = 0.0 if unfaded_pct is None else min(room_pct, sign * (bound_pct - unfaded_pct))
             self._at_bound[direction].follow(
-                is_set and room_pct <= 0, not is_set or room_pct >= SOC_RELEASE_PCT
+                is_set and room_pct <= 0, not is_set or sure_pct >= SOC_RELEASE_PCT
             )
         is_full = aim.is_complete or aim.phase == "float" or soc_pct >= controls.soc_ceiling_pct < 100
         if self._buying.follow(controls.grid_charge, elapsed_s, GRID_CHARGE_FOR_S) or is_full:

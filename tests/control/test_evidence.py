@@ -547,7 +547,7 @@ def test_a_cell_that_comes_back_after_a_load_is_no_leak():
     bench.controller.remote.command("charge_enabled", "OFF")
     spells = (60, 3500, (0, 0)), (3, 3470, (-25, -25)), (60, 3500, (0, 0))
     assert "overcurrent" not in rules_on_the_voltage(bench, *spells)
-    assert "overcurrent" in rules_on_the_voltage(bench, (2, 3512, (0, 0)))
+    assert "overcurrent" in rules_on_the_voltage(bench, (20, 3512, (0, 0)))
 
 
 @pytest.mark.parametrize(("surge_s", "is_held"), [(2, False), (4, True)])
@@ -576,3 +576,16 @@ def test_a_pack_off_the_busbar_does_not_count_toward_staying_short_of_a_step():
         return limit.reason.rule, round(limit.value, 1)
 
     assert told_a(2) == told_a(1) and told_a(1)[0] == "HV1"
+
+
+def test_a_cell_that_wobbles_at_a_limit_of_zero_is_no_leak():
+    bench = managed()
+    bench.controller.remote.command("charge_enabled", "OFF")
+    assert "overcurrent" not in rules_on_the_voltage(bench, *[(60, 3450, (0, 0)), (13, 3462, (0, 0))] * 5)
+
+
+def test_a_pack_off_the_busbar_asks_for_no_full_charge():
+    bench = behind_a_breaker(full_charge_request=True)
+    bench.run(30)
+    bench.packs[0] = bench.packs[0]._replace(full_charge_request=True)
+    assert not bench.run(60).limits.full_charge_request

@@ -304,3 +304,22 @@ def test_temperatures_that_stop_coming_are_no_data_though_all_else_is_read():
     assert [notice.code for notice in snapshot.notices] == ["dead_sensor"]
     bench.packs[0] = whole
     assert (bench.currents(), bench.run().notices) == ((50, 50), ())
+
+
+def test_a_request_for_grid_power_ends_when_it_is_no_longer_repeated():
+    bench = Bench(1, "pylontech-us2000b-plus")
+    bench.set(0, force_charge_request=True, full_charge_request=True)
+    bench.run()
+    bench.set(0, force_charge_request=None, full_charge_request=None)
+    told = [bench.run(seconds).limits for seconds in (29, 4)]
+    assert [(limits.force_charge, limits.full_charge_request) for limits in told] == [
+        (True,) * 2,
+        (False,) * 2,
+    ]
+
+
+def test_a_raised_discharge_voltage_does_not_wait_for_the_next_second():
+    bench = Bench(1)
+    bench.run()
+    bench.set(0, discharge_voltage_limit_v=49.0)
+    assert bench.controller.take("0", bench.packs[0], Source(), bench.now_s)

@@ -76,3 +76,19 @@ def test_once_removed_its_fault_no_longer_keeps_the_others_asleep():
         for command in commands.items():
             bench.controller.remote.command(*command)
         assert bench.run().limits.charge_a.value == expected_a
+
+
+@pytest.mark.parametrize("mode", ["table", "managed"])
+@pytest.mark.parametrize(
+    ("control", "direction", "sign"), [("soc_floor_pct", 1, 1), ("soc_ceiling_pct", 0, -1)]
+)
+def test_a_lost_pack_fading_from_the_soc_releases_no_floor_or_ceiling(control, direction, sign, mode):
+    bench = Bench(2, charging={"mode": mode})
+    bench.controller.remote.command(control, "60")
+    bench.set(0, soc_pct=60 - 10 * sign)
+    bench.set(1, soc_pct=60 + 10 * sign)
+    bench.run()
+    del bench.packs[0]
+    assert bench.currents(4000)[direction] == 0
+    bench.set(1, soc_pct=60 + 13 * sign)
+    assert bench.currents()[direction] == 50

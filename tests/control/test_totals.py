@@ -1,11 +1,14 @@
 """A master's totals, standing in for packs that cannot be seen."""
 
-from gateway.model import Reading
+import pytest
+
+from gateway.model import Alarm, Reading
+from tests.control.test_managed import after
 from tests.support.bench import Bench
 
 
-def behind_a_master(seen, count=4, profile="seplos-polo", **values):
-    bench = Bench(seen, profile)
+def behind_a_master(seen, count=4, profile="seplos-polo", mode="table", **values):
+    bench = Bench(seen, profile, charging={"mode": mode})
     totals = Reading(18, 52.8, 0.0, 50.0, whole_stack=True, pack_count=count, protections=frozenset())
     extremes = {"cell_max_mv": 3300, "cell_min_mv": 3300}
     temperatures = {"cell_max_temperature_c": 22.0, "cell_min_temperature_c": 22.0}
@@ -44,3 +47,29 @@ def test_totals_take_their_capacity_from_the_packs():
     bench = behind_a_master(1, profile="generic-lfp-16s")
     alone = Bench(4, "generic-lfp-16s")
     assert bench.currents(1) == alone.currents(1) != (0, 0)
+
+
+@pytest.mark.parametrize(("seen", "count", "charge_a"), [(1, 2, 50), (1, 4, 150), (2, 4, 150)])
+def test_a_pack_that_has_switched_off_behind_totals_takes_no_share(seen, count, charge_a):
+    bench = behind_a_master(seen, count)
+    bench.set(0, charge_enabled=False)
+    assert bench.currents() == (charge_a, 50 * count)
+
+
+@pytest.mark.parametrize("mode", ["table", "managed"])
+@pytest.mark.parametrize("lost", [0, 18])
+def test_totals_and_their_packs_are_not_counted_twice_when_one_is_lost(lost, mode):
+    bench = behind_a_master(2, mode=mode, cell_min_temperature_c=4.0 if lost else 22.0)
+    bench.set(0, cell_temperatures_c=(22.0 if lost else 4.0,) * 4)
+    before_a = bench.currents()[0]
+    del bench.packs[lost]
+    assert 30 < after(bench, 7200, 5).limits.charge_a.value <= before_a + 1e-6
+
+
+@pytest.mark.parametrize("is_everywhere", [False, True])
+def test_a_protection_in_the_totals_is_a_warning_while_a_pack_is_read_without_it(is_everywhere):
+    alarms = frozenset({Alarm.CELL_OVERVOLTAGE})
+    bench = behind_a_master(1, protections=alarms)
+    bench.set(0, protections=alarms if is_everywhere else frozenset())
+    stack = bench.run().totals
+    assert (stack.protections, stack.warnings) == ((alarms, set()) if is_everywhere else (set(), alarms))

@@ -1,6 +1,6 @@
 """The estimates of each mode, gathered into one frozen value."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from math import inf
 from typing import NamedTuple
@@ -25,6 +25,8 @@ HEATER_WITHDRAWN_FOR_S = 1800.0
 
 class Known(NamedTuple):
     stack: Totals  # its SOC is the one that the mode goes by
+    #: That SOC with the lost packs counted in full. They fade out of it, which must release nothing.
+    unfaded_pct: float
     factors: Mapping[Direction, Sequence[Factors]]
     mean_current_a: float
     # The rest is known only in managed mode.
@@ -55,14 +57,15 @@ class Estimator:
 
     def estimate(self, seen: Observed, told: Limits | None, elapsed_s: float, *, filled: bool) -> Known:
         """`told` and `filled`, a charge just completed, are of the step before."""
-        soc_pct = mean_pct(_counted(seen), lambda pack: pack.gauge_pct)
-        stack = totals(seen.online, soc_pct, whole=not seen.missing)
+        soc_pct, unfaded_pct = _means_pct(_counted(seen), lambda pack: pack.gauge_pct)
+        stack = totals(seen.online, seen.displaced, soc_pct, whole=not seen.missing)
         measured_s = min(elapsed_s, max(self._policy.stack.stale_after_s, 3 * seen.round_s))
         self.energy_kwh[CHARGE if stack.current_a > 0 else DISCHARGE] += (
             stack.voltage_v * abs(stack.current_a) * measured_s / 3.6e6
         )
         factors = {direction: shares.follow(seen, elapsed_s) for direction, shares in self._shares.items()}
-        return Known(stack, factors, self._current_a.follow(stack.current_a, elapsed_s, lfp.SETTLES_IN_S))
+        mean_a = self._current_a.follow(stack.current_a, elapsed_s, lfp.SETTLES_IN_S)
+        return Known(stack, unfaded_pct, factors, mean_a)
 
     def remember(self, memory: Memory) -> Memory:
         energy = StoredEnergy(charged_kwh=self.energy_kwh[CHARGE], discharged_kwh=self.energy_kwh[DISCHARGE])
@@ -91,7 +94,8 @@ class ManagedEstimator(Estimator):
         self._follow_packs(seen, elapsed_s, filled=filled)
         gauges, counted = self._gauges, _counted(seen)
         able = [pack for pack in counted if DISCHARGE not in pack.blocked]
-        soc_pct = self._follow_soc(able if any(p.presence == 1 for p in able) else counted)
+        counted = able if any(pack.presence == 1 for pack in able) else counted
+        soc_pct, unfaded_pct = _means_pct(counted, self._usable_pct)
         low = [pack for pack in seen.online if pack.on_busbar and self._cells[pack.id].could_be_empty(pack)]
         has_stopped = any(
             _is_stopped_by_voltage(pack) for pack in low if not able or DISCHARGE not in pack.blocked
@@ -100,7 +104,8 @@ class ManagedEstimator(Estimator):
             self._heater_misused_s = seen.at_s
         return known._replace(
             stack=replace(known.stack, soc_pct=soc_pct),
-            soc_rows=self._soc_rows,
+            unfaded_pct=unfaded_pct,
+            soc_rows=self._follow_rows(soc_pct, unfaded_pct),
             soc_pct={pack.id: gauges[pack.id].usable_pct(pack) for pack in seen.online},
             cells=self._cells,
             ripple={direction: shares.ripple for direction, shares in self._shares.items()},
@@ -127,15 +132,11 @@ class ManagedEstimator(Estimator):
             if filled:
                 self._gauges[pack.id].fill(pack, self._cells[pack.id])
 
-    def _follow_soc(self, packs: Sequence[Pack]) -> float:
-        """A lost pack fades out of the SOC. That releases no row: the others must move."""
-        before, soc_pct = self._soc_rows, mean_pct(packs, self._usable_pct)
-        self._soc_rows = before.after({Watch.SOC_PCT: soc_pct})
-        if before.active and any(pack.presence < 1 for pack in packs):
-            unfaded_pct = mean_pct((pack._replace(presence=1.0) for pack in packs), self._usable_pct)
-            held = {i: v for i, v in before.eased({Watch.SOC_PCT: unfaded_pct}).engaged.items() if v == inf}
-            self._soc_rows = before._replace(engaged={**self._soc_rows.engaged, **held})
-        return soc_pct
+    def _follow_rows(self, soc_pct: float, unfaded_pct: float) -> Table:
+        before = self._soc_rows
+        held = {i: v for i, v in before.eased({Watch.SOC_PCT: unfaded_pct}).engaged.items() if v == inf}
+        self._soc_rows = before._replace(engaged={**before.after({Watch.SOC_PCT: soc_pct}).engaged, **held})
+        return self._soc_rows
 
     def _holding_v(self, seen: Observed, stack: Totals, limit_a: float, elapsed_s: float) -> float:
         conduct = self._obedience.follow(seen, self._cells, stack, limit_a, elapsed_s)
@@ -176,6 +177,12 @@ def _counted(seen: Observed) -> list[Pack]:
     on_totals = any(pack.reading.whole_stack for pack in seen.online)
     lost = [pack for pack in seen.lost if pack.on_busbar and not on_totals]
     return [*([pack for pack in seen.online if pack.on_busbar] or seen.online), *lost]
+
+
+def _means_pct(packs: Sequence[Pack], soc_pct: Callable[[Pack], float]) -> tuple[float, float]:
+    """With the lost packs fading out, and with them in full."""
+    unfaded = (pack if pack.presence == 1 else pack._replace(presence=1.0) for pack in packs)
+    return mean_pct(packs, soc_pct), mean_pct(unfaded, soc_pct)
 
 
 def _stands(limit: Limit, direction: Direction, pack: Pack) -> bool:

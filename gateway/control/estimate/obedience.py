@@ -32,7 +32,7 @@ class Obedience:
     def __init__(self) -> None:
         self._told_a = Peak()
         self._excess = Mean(0.0)
-        self._surge, self._calm_mv = Held(), inf
+        self._surge, self._creep, self._calm_mv = Held(), Held(), inf
 
     def follow(
         self, seen: Observed, cells: Mapping[str, Cells], stack: Totals, limit_a: float, elapsed_s: float
@@ -62,7 +62,7 @@ class Obedience:
         """The cell goes on rising while every pack carries too much, or while none should carry anything.
 
         Some BMSs report a small current as none. But a loose sense wire wanders too, so that needs neighbours
-        that could be full.
+        that could be full, and more than one reading. So small a current leaves time for it.
         """
         packs = [pack for pack in seen.online if pack.carries(CHARGE)]
         top = max(seen.online, key=lambda pack: pack.highest_mv)
@@ -70,8 +70,9 @@ class Obedience:
         may_leak = lately_a < 0.1 and top.typical_mv >= lfp.UPPER_PLATEAU_MV  # less is sent as none
         is_surging = least_a > lately_a * (1 + 2 * OVER_BY) + noise_a
         has_surged = self._surge.follow(is_surging, elapsed_s, CHARGER_LAGS_S)
-        is_unasked = has_surged if is_surging else may_leak
-        is_pressing = is_unasked and top.highest_mv >= self._calm_mv + CREEP_MV
+        has_risen = top.highest_mv >= self._calm_mv + CREEP_MV
+        has_crept = self._creep.follow(may_leak and has_risen, elapsed_s, ANSWERS_WITHIN_S)
+        is_pressing = has_crept or (has_surged and has_risen)
         if top.highest_mv < hold_mv(top) - 2 * HELD_WITHIN_MV:
             self._calm_mv = inf
         elif is_pressing:

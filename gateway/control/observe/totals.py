@@ -29,8 +29,11 @@ def _temperature_c(pack: Pack) -> float | None:
     return sum(sensors_c) / len(sensors_c) if current else (low_c + high_c) / 2
 
 
-def totals(packs: Sequence[Pack], soc_pct: float, *, whole: bool) -> Totals:
-    """`whole` says that no pack is missing; only then can a protection be the whole stack's."""
+def totals(packs: Sequence[Pack], behind: Sequence[Pack], soc_pct: float, *, whole: bool) -> Totals:
+    """`whole` says that no pack is missing; only then can a protection be the whole stack's.
+
+    It must also be that of each pack that can be read `behind` a master's totals.
+    """
     highest, lowest = _extreme(packs, Watch.HIGHEST_CELL_MV, 1), _extreme(packs, Watch.LOWEST_CELL_MV, -1)
     assert highest and lowest, "a pack is online only once its cells have been read"
     # A pack that has the wrong cell count, or is cut off, does not show the inverter's voltage.
@@ -39,8 +42,8 @@ def totals(packs: Sequence[Pack], soc_pct: float, *, whole: bool) -> Totals:
     warnings: set[Alarm] = set()
     for pack in packs:
         warnings.update(pack.reading.warnings or (), pack.reading.protections or ())
-    is_known = whole and not any(pack.is_blind for pack in packs)
-    protections = frozenset.intersection(*(pack.protections for pack in packs)) if is_known else frozenset()
+    reported = [frozenset() if pack.is_blind else pack.protections for pack in (*packs, *behind)]
+    protections = frozenset.intersection(*reported) if whole else frozenset()
     cycles = _mean(pack.reading.cycles for pack in packs)
     return Totals(
         voltage_v=_mean(

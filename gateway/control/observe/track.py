@@ -17,6 +17,12 @@ from gateway.model import Direction, Reading, Source
 HEALTHY_ROUNDS = 3
 REFRESH_S = 1.0  # a BMS measures once a second, each in its own time
 _REJECTION_SHOWN_FOR_S = 60.0
+#: Fields that may have a reply of their own, asked for less often, and what they are once that has stopped.
+_LAPSES_TO: dict[str, Any] = {
+    "cell_temperatures_c": (),
+    "force_charge_request": False,
+    "full_charge_request": False,
+}
 
 
 class Track:
@@ -26,7 +32,8 @@ class Track:
         self.pack = Pack(pack_id, Reading(address), table, values, cell_count=policy.profile.cells)
         self.temperatures = Temperatures()
         self._currents_a: deque[tuple[float, float]] = deque(maxlen=64)  # each with its time
-        self._cells_s = self._temperatures_s = self._alarms_s = self._leaked_s = -inf
+        self._cells_s = self._alarms_s = self._leaked_s = -inf
+        self._given_s: dict[str, float] = {}  # by field of _LAPSES_TO
         self._heard_since_s = self._switched_s = now_s
         self._rejection = ("", -inf)
 
@@ -74,20 +81,22 @@ class Track:
             self._currents_a.append((now_s, reply.current_a))
         if reply.cell_min_mv is not None and reply.cell_max_mv is not None:
             self._cells_s = now_s
-        reply = self._without_old_temperatures(reply, now_s)
+        reply = self._with_lapses(reply, now_s)
         self.temperatures.take(reply, now_s)
         pack = self._measured(before.reading.updated(reply), reply, now_s)
         self.pack = self._with_switches(pack, reply, now_s)
         return True
 
-    def _without_old_temperatures(self, reply: Reading, now_s: float) -> Reading:
-        """Some packs give them in a reply of their own, asked for less often. If that stops, all are dead."""
-        given = (reply.cell_temperatures_c, reply.cell_min_temperature_c, reply.cell_max_temperature_c)
-        if given != (None, None, None):
-            self._temperatures_s = now_s
-        unread_s = self.pack.read_s - max(self._temperatures_s, self._heard_since_s)
-        is_old = unread_s > HEALTHY_ROUNDS * self.stale_after_s and self._temperatures_s > -inf
-        return reply._replace(cell_temperatures_c=()) if is_old else reply
+    def _with_lapses(self, reply: Reading, now_s: float) -> Reading:
+        if reply.cell_min_temperature_c is not None or reply.cell_max_temperature_c is not None:
+            self._given_s["cell_temperatures_c"] = now_s
+        too_old_s = self.pack.read_s - HEALTHY_ROUNDS * self.stale_after_s
+        for field, lapsed in _LAPSES_TO.items():
+            if getattr(reply, field) is not None:
+                self._given_s[field] = now_s
+            elif max(self._given_s.get(field, inf), self._heard_since_s) < too_old_s:
+                reply = reply._replace(**{field: lapsed})
+        return reply
 
     def size_like(self, capacity_ah: float) -> None:
         """For a master's totals, which name no capacity."""

@@ -32,16 +32,18 @@ def share(facts: Facts, *, by_room: bool = False) -> Caps:
     """The lowest of (pack limit ÷ its share). A pack that has blocked a direction stops nobody else."""
     online = facts.seen.online
     for direction in DIRECTIONS:
-        if conducting := [pack for pack in online if direction not in pack.blocked]:
-            for factors in facts.known.factors[direction]:
-                limit = _by_shares(facts, direction, conducting, factors)
-                yield direction, _with_reserve(limit, facts, direction) if by_room else limit
-        else:
+        conducting = [pack for pack in online if direction not in pack.blocked]
+        if not conducting:
             own = min((facts.own[pack.id][direction] for pack in online), key=lambda limit: limit.value)
             off = Reason("BMS", f"{direction} is switched off", online[0].id if len(online) == 1 else None)
             yield direction, Limit(0.0, off if own.value else own.reason)
-        yield from ((direction, limit) for limit in _behind_totals(facts, direction))
-        yield from ((direction, limit) for limit in (_by_room(facts, direction) if by_room else ()))
+            continue
+        limits = [_by_shares(facts, direction, conducting, each) for each in facts.known.factors[direction]]
+        if by_room:
+            is_uneven = _is_uneven(conducting, facts.known.factors[direction][0])
+            limits = [_with_reserve(limit, facts, direction, is_uneven=is_uneven) for limit in limits]
+            limits += _by_room(facts, direction, is_uneven=is_uneven)
+        yield from ((direction, limit) for limit in (*limits, *_behind_totals(facts, direction)))
 
 
 def weight(pack: Pack, factors: Factors) -> float:
@@ -55,7 +57,10 @@ def _by_shares(facts: Facts, direction: Direction, conducting: Sequence[Pack], f
     carried, counted_on = sum(weight(pack, factors) for pack in carriers), {pack.id for pack in carriers}
     among = [(pack, carried) for pack in carriers]
     among += [(pack, carried + weight(pack, factors)) for pack in conducting if pack.id not in counted_on]
-    among += [(pack, carried + sum(weight(each, factors) for each in lost)) for pack in lost]
+    with_lost = carried + sum(weight(pack, factors) for pack in lost)
+    # A master's totals and its packs are the same cells, whichever of them is lost.
+    overlap = any(pack.reading.whole_stack for pack in (*conducting, *lost))
+    among += [(pack, max(carried, weight(pack, factors)) if overlap else with_lost) for pack in lost]
     value_a, pack = min(
         ((facts.own[p.id][direction].value * total / weight(p, factors), p) for p, total in among),
         key=lambda bound: round(bound[0], 6),
@@ -68,33 +73,33 @@ def _by_shares(facts: Facts, direction: Direction, conducting: Sequence[Pack], f
     return Limit(value_a, reason)
 
 
-def _with_reserve(limit: Limit, facts: Facts, direction: Direction) -> Limit:
+def _with_reserve(limit: Limit, facts: Facts, direction: Direction, *, is_uneven: bool) -> Limit:
     """Learnt shares hold for a current that has settled, and only until the first pack reaches its knee."""
     known = facts.known
     settled_a = max(0.0, known.mean_current_a * (1 if direction is CHARGE else -1))
-    reserve_a = RESERVE * min(limit.value, abs(limit.value - settled_a)) * _is_uneven(facts, direction)
+    reserve_a = RESERVE * min(limit.value, abs(limit.value - settled_a)) * is_uneven
     if direction is CHARGE and known.stack.soc_pct >= lfp.UPPER_PLATEAU_PCT and len(facts.seen.online) > 1:
         reserve_a = max(reserve_a, HIDDEN_BY_RIPPLE * known.ripple[CHARGE] * limit.value)
     return limit._replace(value=limit.value - reserve_a)
 
 
-def _is_uneven(facts: Facts, direction: Direction) -> bool:
-    factors = facts.known.factors[direction][0]
-    each = [factors.get(pack.id, 1.0) for pack in facts.conducting(direction)]
+def _is_uneven(packs: Sequence[Pack], factors: Factors) -> bool:
+    each = [factors.get(pack.id, 1.0) for pack in packs]
     return max(each) - min(each) > min(each) * 2 * SENSOR_ERROR / 3
 
 
 def _behind_totals(facts: Facts, direction: Direction) -> Iterator[Limit]:
     """With no shares to go by, the packs behind a master's totals are taken to carry alike."""
-    displaced = facts.seen.displaced
+    displaced = list(facts.seen.displaced)
     conducting = [pack for pack in displaced if direction not in pack.blocked]
     carriers = facts.known.stack.pack_count - len(displaced) + len(conducting)
-    for pack in conducting:
+    summed = (pack for pack in facts.seen.online if pack.reading.whole_stack and displaced != conducting)
+    for pack in (*conducting, *summed):
         own = facts.own[pack.id][direction]
-        yield Limit(own.value * carriers, own.reason)
+        yield Limit(own.value / pack.units * max(0, carriers), own.reason)
 
 
-def _by_room(facts: Facts, direction: Direction) -> Iterator[Limit]:
+def _by_room(facts: Facts, direction: Direction, *, is_uneven: bool) -> Iterator[Limit]:
     """The present current, plus the least of (a pack's room ÷ its share).
 
     This covers what shares cannot: a pack that has joined emptier, or one whose neighbour has dropped out.
@@ -102,7 +107,7 @@ def _by_room(facts: Facts, direction: Direction) -> Iterator[Limit]:
     """
     if direction in facts.known.last_shares:
         yield facts.known.last_shares[direction]
-    if rooms := list(_rooms_a(facts, direction)):
+    if rooms := list(_rooms_a(facts, direction, is_uneven=is_uneven)):
         value_a, pack = min(rooms, key=lambda room: room[0])
         summed_a = sum(facts.own[each.id][direction].value for _, each in rooms)
         is_noise = value_a > summed_a * (1 - SENSOR_ERROR / 3)
@@ -113,13 +118,12 @@ def _by_room(facts: Facts, direction: Direction) -> Iterator[Limit]:
             yield Limit(max(0.0, value_a), reason)
 
 
-def _rooms_a(facts: Facts, direction: Direction) -> Iterator[tuple[float, Pack]]:
+def _rooms_a(facts: Facts, direction: Direction, *, is_uneven: bool) -> Iterator[tuple[float, Pack]]:
     sign, factors = 1 if direction is CHARGE else -1, facts.known.factors[direction][0]
     spans_a = {key: sorted((sign * low, sign * high)) for key, (low, high) in facts.seen.spans_a.items()}
     carriers = [pack for pack in facts.seen.online if pack.id in spans_a and pack.carries(direction)]
     present_a = sum(most_a for _, most_a in spans_a.values())
     carried, size_ah = sum(weight(pack, factors) for pack in carriers), sum(p.full_ah for p in carriers)
-    is_uneven = _is_uneven(facts, direction)
     for pack in carriers:
         limit_a, least_a = facts.own[pack.id][direction].value, spans_a[pack.id][0]
         part = weight(pack, factors) / carried

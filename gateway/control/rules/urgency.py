@@ -23,8 +23,14 @@ def is_routine(before: Pack, after: Pack) -> bool:
 
 def has_cut(before: Judged, after: Judged, cells: Cells | None) -> bool:
     margins = zip(_margins(after, cells), _margins(before, cells), strict=True)
-    top_v, was_v = (each.own[Volts.TOP].value if Volts.TOP in each.own else inf for each in (after, before))
-    return top_v < was_v or any(now < then * URGENT_BELOW for now, then in margins)
+    (top_v, floor_v), (was_top_v, was_floor_v) = _window_v(after), _window_v(before)
+    is_narrower = top_v < was_top_v or floor_v > was_floor_v
+    return is_narrower or any(now < then * URGENT_BELOW for now, then in margins)
+
+
+def _window_v(judged: Judged) -> tuple[float, float]:
+    top, floor = judged.own.get(Volts.TOP), judged.own.get(Volts.FLOOR)
+    return top.value if top else inf, floor.value if floor else 0.0
 
 
 def _standing(pack: Pack) -> object:

@@ -100,6 +100,7 @@ class Teller:
         *,
         is_dark: bool,
     ) -> Allowed:
-        at_bound = self._remote.follow(stack.soc_pct, aim, elapsed_s, is_dark=is_dark)
+        unfaded_pct = facts.known.unfaded_pct if facts else None
+        at_bound = self._remote.follow(stack.soc_pct, unfaded_pct, aim, elapsed_s, is_dark=is_dark)
         remote = owner.remote(self._remote.controls, at_bound, stack.voltage_v, facts)
         return tightest([*allowed.items(), *owner.setting(self._policy), *remote])
