@@ -558,7 +558,7 @@ def test_a_charger_that_lags_behind_a_load_is_not_disobedient(surge_s, is_held):
     assert ("overcurrent" in rules_on_the_voltage(bench, *spells)) == is_held
 
 
-@pytest.mark.parametrize(("currents_a", "is_held"), [((30.9, -29.4), False), ((1.5, 0), True)])
+@pytest.mark.parametrize(("currents_a", "is_held"), [((30.9, -29.4), False), ((0.6, 0), False), ((1.5, 0), True)])
 def test_the_sensors_errors_in_a_current_between_packs_are_no_disobedience(currents_a, is_held):
     bench = managed()
     bench.controller.remote.command("charge_enabled", "OFF")
@@ -589,3 +589,13 @@ def test_a_pack_off_the_busbar_asks_for_no_full_charge():
     bench.run(30)
     bench.packs[0] = bench.packs[0]._replace(full_charge_request=True)
     assert not bench.run(60).limits.full_charge_request
+
+
+def test_a_pack_that_switches_on_again_is_not_at_once_counted_on_to_share():
+    """It may have tripped because its neighbour's breaker is open."""
+    bench = managed()
+    bench.set(1, charge_enabled=False, protections=frozenset({Alarm.CHARGE_OVERCURRENT}))
+    assert bench.currents(60)[0] == 50
+    bench.set(1)
+    assert 50 < bench.currents(16)[0] < 65
+    assert bench.currents(120)[0] == 100

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gateway.control import lfp
 from gateway.control.estimate.cells import HELD_WITHIN_MV, Cells, hold_mv
-from gateway.control.observe.pack import CHARGE, NOISE_A, SENSOR_ERROR
+from gateway.control.observe.pack import CHARGE, DISCHARGE, NOISE_A, SENSOR_ERROR
 from gateway.control.observe.roster import Observed
 from gateway.control.timing import ANSWERS_WITHIN_S, Held, Mean, Peak
 from gateway.control.volts import STEP_V, tenths_up
@@ -40,9 +40,7 @@ class Obedience:
         """`limit_a` is what it was told last."""
         lately_a = self._told_a.follow(limit_a, elapsed_s, ANSWERS_WITHIN_S + seen.round_s)
         current_a = sum(low_a for low_a, _ in seen.spans_a.values())
-        # What flows between the packs adds up to nothing, but its sensors' errors do not.
-        between_a = sum(abs(pack.current_a) for pack in seen.online) - abs(stack.current_a)
-        noise_a = NOISE_A * max(1, stack.pack_count / 3) + SENSOR_ERROR * between_a
+        noise_a = _noise_a(seen, stack)
         # In units of what may be error, and bounded, so that it takes several readings to pass 1.
         excess = min(3.0, max(-1.0, (current_a - lately_a) / (OVER_BY * lately_a + noise_a)))
         is_sustained = self._excess.follow(excess, elapsed_s, 8 + 4 * seen.round_s) > 1 and excess > 1
@@ -112,6 +110,13 @@ class HoldingVoltage:
         if volts != self._volts:
             self._volts, self._unchanged = volts, Held()
         return volts
+
+
+def _noise_a(seen: Observed, stack: Totals) -> float:
+    """What flows between packs adds up to nothing. Their sensors' errors do not, and some hide a little."""
+    between_a = sum(abs(pack.current_a) for pack in seen.online) - abs(stack.current_a)
+    reading_none = sum(pack.carries(DISCHARGE) and not pack.current_a for pack in seen.online)
+    return NOISE_A * (max(1, stack.pack_count / 3) + reading_none) + SENSOR_ERROR * between_a
 
 
 def _room_v(stack: Totals, limit_a: float) -> float:

@@ -57,7 +57,10 @@ def _cause(limit: Limit, facts: Facts) -> Cause:
     rows = (row.name for row in facts.policy.profile.rows if row.watches not in _VOLTAGES)
     if limit.reason.rule not in (*_RATED, "share") and limit.reason.rule not in rows:
         return "voltage"
-    summed_a = sum(facts.own[pack.id][CHARGE].value for pack in facts.conducting(CHARGE))
+    # A pack that is switched off counts as if it were back: nothing is known of the shares by then.
+    off = (pack for pack in facts.seen.online if CHARGE in pack.blocked)
+    summed_a = sum(facts.policy.pack_a(CHARGE, pack.capacity_ah).value for pack in off)
+    summed_a += sum(facts.own[p.id][CHARGE].value for p in facts.seen.online if CHARGE not in p.blocked)
     return "shares" if limit.value < UNEVEN_BELOW * summed_a else "other"
 
 
