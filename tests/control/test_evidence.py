@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from gateway.model import Alarm, Reading, Source
-from tests.control.test_managed import after, managed, restart, set_all
+from tests.control.test_managed import after, floating, managed, restart, set_all
 from tests.support.bench import Bench, cells
 
 HOUR_S = 3600
@@ -558,7 +558,9 @@ def test_a_charger_that_lags_behind_a_load_is_not_disobedient(surge_s, is_held):
     assert ("overcurrent" in rules_on_the_voltage(bench, *spells)) == is_held
 
 
-@pytest.mark.parametrize(("currents_a", "is_held"), [((30.9, -29.4), False), ((0.6, 0), False), ((1.5, 0), True)])
+@pytest.mark.parametrize(
+    ("currents_a", "is_held"), [((30.9, -29.4), False), ((0.6, 0), False), ((1.5, 0), True)]
+)
 def test_the_sensors_errors_in_a_current_between_packs_are_no_disobedience(currents_a, is_held):
     bench = managed()
     bench.controller.remote.command("charge_enabled", "OFF")
@@ -599,3 +601,20 @@ def test_a_pack_that_switches_on_again_is_not_at_once_counted_on_to_share():
     bench.set(1)
     assert 50 < bench.currents(16)[0] < 65
     assert bench.currents(120)[0] == 100
+
+
+def test_a_pack_that_comes_back_emptier_ends_float_whatever_its_gauge_says():
+    bench = floating(100)
+    bench.set(0, cell_voltages_mv=(3365,) * 16, soc_pct=99, current_a=19.0)
+    bench.set(1, cell_voltages_mv=(3375,) * 16, soc_pct=100)
+    assert [bench.run(seconds).phase for seconds in (599, 3)] == ["float", "bulk"]
+
+
+@pytest.mark.parametrize(("current_a", "is_quick"), [(10, False), (19, True)])
+def test_absorption_does_not_crawl_back_from_a_cut_while_a_pack_is_still_filling(current_a, is_quick):
+    bench = managed()
+    set_all(bench, 3462, soc_pct=100, current_a=0.0)
+    assert bench.run(60).phase == "absorption"
+    bench.set(0, cell_voltages_mv=(3365,) * 16, soc_pct=99, current_a=current_a)
+    bench.set(1, cell_voltages_mv=(3375,) * 16, soc_pct=100, current_a=-5)
+    assert (bench.run(300).limits.charge_a.value > 15) == is_quick

@@ -41,6 +41,7 @@ TRANSITIONS: tuple[tuple[Phase, str, float, Phase], ...] = (
     ("absorption", "has_absorbed", 0, "float"),
     ("float", "wants_full", 0, "bulk"),
     ("float", "is_used", SUSTAINED_S, "bulk"),
+    ("float", "is_filling", TAIL_FOR_S, "bulk"),
 )
 
 
@@ -51,6 +52,7 @@ class Signs(NamedTuple):
     has_absorbed: bool
     wants_full: bool
     is_used: bool
+    is_filling: bool  # a pack that came back emptier, whatever its gauge says
 
 
 class FixedCharge:
@@ -171,6 +173,7 @@ class Phases(FixedCharge):
             wants_full=wants_full,
             is_used=soc_pct + 100 - self._peak_pct <= policy.charging.rebulk_soc_pct
             or stack.voltage_v < low_v,
+            is_filling=rate_c > BULK_C,
         )
 
     def _complete(self, facts: Facts, *, was_full: bool) -> None:

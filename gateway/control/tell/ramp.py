@@ -4,6 +4,7 @@ from math import exp, inf
 from typing import Literal
 
 from gateway.control import lfp
+from gateway.control.estimate.cells import BULK_C
 from gateway.control.observe.pack import CHARGE
 from gateway.control.profile import Watch
 from gateway.control.rules.facts import Caps, Facts, tightest
@@ -71,7 +72,8 @@ def _recovers_in_s(cause: Cause, facts: Facts) -> float | None:
         return None
     # The cut itself takes a resistance's voltage away, so the cells need not be on the knee any more.
     if stack.highest_cell_mv.value > lfp.UPPER_PLATEAU_MV and (cause == "voltage" or phase != "bulk"):
-        return ON_THE_KNEE_S[phase]
+        is_filling = any(pack.rate_c > BULK_C for pack in facts.seen.online)  # one came back emptier
+        return ON_THE_KNEE_S["bulk" if is_filling else phase]
     return BY_SHARES_S if cause == "shares" else None
 
 
