@@ -57,7 +57,7 @@ class Controller:
         aim = self._phases.aim
         # Observe: what is true now?
         seen = self.roster.observe(now_s, elapsed_s)
-        if self.ready and seen.online:
+        if self.ready and seen.connected:
             # Estimate: what has been shown over time?
             known = self._estimator.estimate(seen, before, elapsed_s, filled=aim.is_complete and aim.fills)
             # Rules: what does each concern allow, for each pack and then for the stack in its phase?

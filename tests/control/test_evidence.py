@@ -618,3 +618,24 @@ def test_absorption_does_not_crawl_back_from_a_cut_while_a_pack_is_still_filling
     bench.set(0, cell_voltages_mv=(3365,) * 16, soc_pct=99, current_a=current_a)
     bench.set(1, cell_voltages_mv=(3375,) * 16, soc_pct=100, current_a=-5)
     assert (bench.run(300).limits.charge_a.value > 15) == is_quick
+
+
+@pytest.mark.parametrize("mode", ["managed", "table"])
+def test_a_pack_off_the_busbar_does_not_stand_in_for_the_lost_rest(mode):
+    bench = behind_a_breaker(mode=mode)
+    bench.run(30)
+    del bench.packs[1]
+    snapshot = after(bench, 2 * HOUR_S, 5)
+    assert (snapshot.fresh, snapshot.limits.charge_a.reason.rule) == (False, "no data")
+    assert {"off_busbar", "pack_lost"} <= notices(snapshot).keys()
+    bench.controller.remote.command("pack_removed", "1")
+    assert bench.currents(20) == (50, 50)
+
+
+def test_a_pack_off_the_busbar_does_not_keep_an_empty_stack_from_being_woken():
+    bench = managed()
+    bench.set(1, cell_voltages_mv=(2800,) * 16, soc_pct=1, current_a=-2.0)
+    bench.run(30)
+    del bench.packs[1]
+    snapshot = bench.run(30)
+    assert (snapshot.phase, snapshot.limits.charge_a.value) == ("waking", 5)

@@ -92,3 +92,22 @@ def test_a_lost_pack_fading_from_the_soc_releases_no_floor_or_ceiling(control, d
     assert bench.currents(4000)[direction] == 0
     bench.set(1, soc_pct=60 + 13 * sign)
     assert bench.currents()[direction] == 50
+
+
+def test_a_lost_pack_fading_from_the_soc_does_not_ease_a_row_that_is_fading_in():
+    bench = Bench(4, charging={"mode": "managed"})
+    for address in (1, 2, 3):
+        bench.set(address, soc_pct=13, cell_voltages_mv=(3210,) * 16)
+    bench.set(0, soc_pct=3, cell_voltages_mv=(3150,) * 16)
+    before_a = bench.currents(5)[1]
+    del bench.packs[0]
+    assert bench.currents(1800)[1] <= before_a < 100
+
+
+def test_a_pack_on_its_limiter_is_not_counted_on_to_relieve_a_lost_one():
+    bench = Bench(2)
+    bench.set(0, limiter_on=True)
+    bench.set(1, cell_temperatures_c=(9.0,) * 4)
+    assert bench.currents()[0] == 20
+    del bench.packs[1]
+    assert bench.currents(30)[0] == 20

@@ -73,3 +73,18 @@ def test_a_protection_in_the_totals_is_a_warning_while_a_pack_is_read_without_it
     bench.set(0, protections=alarms if is_everywhere else frozenset())
     stack = bench.run().totals
     assert (stack.protections, stack.warnings) == ((alarms, set()) if is_everywhere else (set(), alarms))
+
+
+def test_the_alarm_of_a_pack_behind_totals_goes_out_as_a_warning():
+    bench = behind_a_master(1)
+    bench.set(0, protections=frozenset({Alarm.CELL_OVERVOLTAGE}))
+    assert bench.run().totals.warnings == {Alarm.CELL_OVERVOLTAGE}
+
+
+def test_what_was_learnt_of_the_shares_stands_when_totals_take_over():
+    bench = behind_a_master(4, current_a=90.0)
+    for address, current_a in enumerate((30, 20, 20, 20)):
+        bench.set(address, current_a=current_a)
+    assert bench.currents(30)[0] == 150
+    del bench.packs[3]
+    assert bench.currents(1200)[0] == 150

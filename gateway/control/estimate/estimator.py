@@ -96,7 +96,7 @@ class ManagedEstimator(Estimator):
         able = [pack for pack in counted if DISCHARGE not in pack.blocked]
         counted = able if any(pack.presence == 1 for pack in able) else counted
         soc_pct, unfaded_pct = _means_pct(counted, self._usable_pct)
-        low = [pack for pack in seen.online if pack.on_busbar and self._cells[pack.id].could_be_empty(pack)]
+        low = [pack for pack in seen.connected if self._cells[pack.id].could_be_empty(pack)]
         has_stopped = any(
             _is_stopped_by_voltage(pack) for pack in low if not able or DISCHARGE not in pack.blocked
         )
@@ -134,8 +134,9 @@ class ManagedEstimator(Estimator):
 
     def _follow_rows(self, soc_pct: float, unfaded_pct: float) -> Table:
         before = self._soc_rows
-        held = {i: v for i, v in before.eased({Watch.SOC_PCT: unfaded_pct}).engaged.items() if v == inf}
-        self._soc_rows = before._replace(engaged={**before.after({Watch.SOC_PCT: soc_pct}).engaged, **held})
+        now, held = before.after({Watch.SOC_PCT: soc_pct}), before.eased({Watch.SOC_PCT: unfaded_pct})
+        tighter = {i: max(value, now.engaged.get(i, value)) for i, value in held.engaged.items()}
+        self._soc_rows = now._replace(engaged={**now.engaged, **tighter})
         return self._soc_rows
 
     def _holding_v(self, seen: Observed, stack: Totals, limit_a: float, elapsed_s: float) -> float:
@@ -175,8 +176,7 @@ class ManagedEstimator(Estimator):
 def _counted(seen: Observed) -> list[Pack]:
     """The packs that make the stack's SOC. A master's totals already count those that we have lost."""
     on_totals = any(pack.reading.whole_stack for pack in seen.online)
-    lost = [pack for pack in seen.lost if pack.on_busbar and not on_totals]
-    return [*([pack for pack in seen.online if pack.on_busbar] or seen.online), *lost]
+    return [pack for pack in (*seen.online, *(() if on_totals else seen.lost)) if pack.on_busbar]
 
 
 def _means_pct(packs: Sequence[Pack], soc_pct: Callable[[Pack], float]) -> tuple[float, float]:

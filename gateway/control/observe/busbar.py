@@ -23,9 +23,12 @@ class Busbar:
     def off(self) -> tuple[str, ...]:
         return tuple(sorted(self._off_for_s))
 
-    def follow(self, packs: Sequence[Pack], elapsed_s: float) -> None:
-        off = self._off_for_s = {key: s - elapsed_s for key, s in self._off_for_s.items() if s > elapsed_s}
-        self._has_others = any(pack.id not in off for pack in packs)
+    def follow(self, packs: Sequence[Pack], lost: Sequence[Pack], elapsed_s: float) -> None:
+        # Beside packs that are all lost, nothing can be shown either way.
+        is_unwatched = bool(lost) and all(pack.id in self._off_for_s for pack in packs)
+        aged_s = 0.0 if is_unwatched else elapsed_s
+        off = self._off_for_s = {key: s - aged_s for key, s in self._off_for_s.items() if s > aged_s}
+        self._has_others = any(pack.id not in off for pack in (*packs, *lost))
         trusted = [pack for pack in packs if pack.fits_profile and pack.id not in off]
         # Where current flows, there the busbar is. At rest it takes a majority, or what is known already.
         flowing = [pack for pack in trusted if abs(pack.current_a) >= FLOWING_A and not pack.throttled]
@@ -41,7 +44,7 @@ class Busbar:
                 off.pop(pack.id, None)
 
     def place(self, pack: Pack) -> Pack:
-        """One reading of a current is enough for it to count again, and so is being all that can be read."""
+        """One reading of a current is enough for it to count again, and so is being all that is left."""
         if pack.id not in self._off_for_s or not self._has_others or abs(pack.current_a) >= FLOWING_A:
             return pack
         return pack._replace(on_busbar=False, blocked=frozenset(Direction))

@@ -32,6 +32,11 @@ class Observed(NamedTuple):
     only_impossible: bool = False  # none is online, but one has of late reported what cannot be true
 
     @property
+    def connected(self) -> list[Pack]:
+        """Those online that are on the busbar. Without one, nothing is known of what the inverter feeds."""
+        return [pack for pack in self.online if pack.on_busbar]
+
+    @property
     def round_s(self) -> float:
         return max(pack.source.round_s for pack in self.online)
 
@@ -96,7 +101,7 @@ class Roster:
             if key not in fresh and not _is_superfluous(lost.pack, fresh.values())
         }
         online, displaced = self._counted_once(list(fresh.values()))
-        self.busbar.follow(online, elapsed_s)
+        self.busbar.follow(online, [lost.pack for lost in self._lost.values()], elapsed_s)
         online = [self.busbar.place(pack) for pack in online]
         for lost in self._lost.values() if online else ():
             lost.follow(online, now_s, elapsed_s)

@@ -40,7 +40,7 @@ def totals(packs: Sequence[Pack], behind: Sequence[Pack], soc_pct: float, *, who
     alike = [pack for pack in packs if pack.fits_profile] or packs
     connected = [pack for pack in alike if pack.on_busbar and not pack.switched_off]
     warnings: set[Alarm] = set()
-    for pack in packs:
+    for pack in (*packs, *behind):
         warnings.update(pack.reading.warnings or (), pack.reading.protections or ())
     reported = [frozenset() if pack.is_blind else pack.protections for pack in (*packs, *behind)]
     protections = frozenset.intersection(*reported) if whole else frozenset()

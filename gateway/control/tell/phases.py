@@ -226,4 +226,4 @@ def _chargeable_pct(facts: Facts) -> float:
 
 
 def _bms_wants_full(seen: Observed) -> bool:
-    return any(pack.reading.full_charge_request for pack in seen.online if pack.on_busbar)
+    return any(pack.reading.full_charge_request for pack in seen.connected)

@@ -45,7 +45,8 @@ class Waker:
 
     def watch(self, facts: Facts, elapsed_s: float) -> None:
         """While packs answer."""
-        online, lost, stack = facts.seen.online, facts.seen.lost, facts.known.stack
+        online, stack = facts.seen.connected, facts.known.stack
+        lost = [pack for pack in facts.seen.lost if pack.on_busbar]
         self._silent_s, self._offered_s, self.notices = 0.0, -inf, ()
         self._last_heard = (*online, *lost)
         stopped = (pack for pack in online if not facts.own[pack.id][DISCHARGE].value)
@@ -58,7 +59,7 @@ class Waker:
         if all(pack.gauge_pct <= NEARLY_EMPTY_PCT or self._is_empty(pack) for pack in lost):
             kept = before if before and abs(before.voltage_v - stack.voltage_v) < 1 else None
             self.empty = StoredEmptyStack(
-                pack_count=stack.pack_count + len(lost),
+                pack_count=sum(pack.units for pack in online) + len(lost),
                 capacity_ah=max(1, round(sum(pack.full_ah for pack in (*online, *lost)))),
                 voltage_v=kept.voltage_v if kept else max(1, round(stack.voltage_v)),
                 soc_pct=kept.soc_pct if kept else int(min(stack.soc_pct, NEARLY_EMPTY_PCT)),
@@ -67,7 +68,7 @@ class Waker:
 
     def is_offering(self, seen: Observed, elapsed_s: float, *, asked: bool) -> bool:
         """While there are no fresh limits. Packs may answer all the same, in the first round."""
-        now_s, heard = seen.at_s, bool(seen.online) or seen.only_impossible
+        now_s, heard = seen.at_s, bool(seen.connected) or seen.only_impossible
         known = {pack.id for pack in self._last_heard}
         self._last_heard = [pack for pack in seen.lost if pack.id in known]  # with any alarms since
         self._silent_s += elapsed_s
