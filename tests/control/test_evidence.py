@@ -639,3 +639,18 @@ def test_a_pack_off_the_busbar_does_not_keep_an_empty_stack_from_being_woken():
     del bench.packs[1]
     snapshot = bench.run(30)
     assert (snapshot.phase, snapshot.limits.charge_a.value) == ("waking", 5)
+
+
+def test_one_bad_voltage_sensor_takes_no_frozen_pack_off_the_busbar():
+    bench = managed(3)
+    bench.set(0, cell_temperatures_c=(-3.0,) * 4)
+    bench.packs[0] = bench.packs[0]._replace(voltage_v=bench.packs[0].voltage_v + 1.2)
+    snapshot = bench.run(60)
+    assert (snapshot.limits.charge_a.value, snapshot.notices) == (0, ())
+
+
+def test_a_fault_off_the_busbar_does_not_keep_the_others_heaters_off():
+    bench = managed(3, heater_current_a=2)
+    set_all(bench, cell_temperatures_c=(-2.0,) * 4)
+    bench.set(2, cell_voltages_mv=(3150,) * 16, protections=frozenset({Alarm.HARDWARE_FAULT}))
+    assert bench.currents(300)[0] == 4

@@ -323,3 +323,12 @@ def test_a_raised_discharge_voltage_does_not_wait_for_the_next_second():
     bench.run()
     bench.set(0, discharge_voltage_limit_v=49.0)
     assert bench.controller.take("0", bench.packs[0], Source(), bench.now_s)
+
+
+def test_off_grid_grace_ends_when_the_last_pack_says_that_it_has_switched_off():
+    bench = Bench(1, failsafe={"offgrid_grace_s": 60})
+    bench.run()
+    bench.packs[0] = Reading(0, protections=frozenset(), discharge_enabled=True)
+    assert bench.currents(15) == (0, 20)
+    bench.packs[0] = Reading(0, protections=frozenset({Alarm.CELL_UNDERVOLTAGE}), discharge_enabled=False)
+    assert bench.currents(1) == (0, 0)

@@ -111,3 +111,13 @@ def test_a_pack_on_its_limiter_is_not_counted_on_to_relieve_a_lost_one():
     assert bench.currents()[0] == 20
     del bench.packs[1]
     assert bench.currents(30)[0] == 20
+
+
+def test_a_pack_that_is_lost_on_its_limiter_does_not_relieve_another_lost_one():
+    bench = Bench(3)
+    bench.set(0, limiter_on=True)
+    bench.set(1, cell_temperatures_c=(4.0,) * 4)
+    for lost in (1, 0):
+        assert bench.currents()[0] == 20
+        del bench.packs[lost]
+        assert bench.currents(30)[0] == 20

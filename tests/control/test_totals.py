@@ -88,3 +88,13 @@ def test_what_was_learnt_of_the_shares_stands_when_totals_take_over():
     assert bench.currents(30)[0] == 150
     del bench.packs[3]
     assert bench.currents(1200)[0] == 150
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+def test_a_pack_that_has_switched_off_behind_totals_is_not_counted_on_once_one_is_lost(lost):
+    bench = behind_a_master(2, count=2)
+    bench.set(0, cell_temperatures_c=(9.0,) * 4)
+    bench.set(1, charge_enabled=False)
+    assert bench.currents()[0] == 20
+    del bench.packs[lost]
+    assert bench.currents(30)[0] == 20

@@ -58,7 +58,9 @@ def _majority(packs: Sequence[Pack]) -> list[Pack]:
 
 def _is_apart(idle: Pack, witnesses: Sequence[Pack]) -> bool:
     """An idle pack has the busbar's voltage, which is above charging packs' and below discharging ones'."""
-    above_v = idle.voltage_v - median(pack.voltage_v for pack in witnesses)
+    by_pack_v = idle.voltage_v - median(pack.voltage_v for pack in witnesses)
+    by_cells_v = (idle.typical_mv - median(pack.typical_mv for pack in witnesses)) * idle.cell_count / 1000
+    above_v = median((0.0, by_pack_v, by_cells_v))  # as far as both show it, so that one bad sensor cannot
     current_a = sum(pack.current_a for pack in witnesses)
     if idle.is_open(DISCHARGE if above_v > 0 else CHARGE):
         return False

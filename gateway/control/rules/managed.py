@@ -60,9 +60,10 @@ def overcurrent(facts: Facts) -> Caps:
 def heater(facts: Facts) -> Caps:
     """The one rule that lifts a stop: only if nothing but cold stops the charge, in packs that are read."""
     pack_a, seen, own = facts.policy.charging.heater_current_a, facts.seen, facts.own
-    if not pack_a or facts.known.heater_is_misused or any(not own[p.id][CHARGE].value for p in seen.lost):
+    has_lost_stop = any(pack.on_busbar and not own[pack.id][CHARGE].value for pack in seen.lost)
+    if not pack_a or facts.known.heater_is_misused or has_lost_stop:
         return
-    stopped = [pack for pack in (*seen.online, *seen.displaced) if not own[pack.id][CHARGE].value]
+    stopped = [pack for pack in (*seen.connected, *seen.displaced) if not own[pack.id][CHARGE].value]
     is_too_full = facts.known.soc_rows and facts.known.soc_rows.stopping(CHARGE)
     if stopped and not is_too_full and all(_is_only_cold(pack, facts.policy) for pack in stopped):
         units = min(facts.known.stack.pack_count, sum(pack.units for pack in stopped))

@@ -52,16 +52,16 @@ def weight(pack: Pack, factors: Factors) -> float:
 
 def _by_shares(facts: Facts, direction: Direction, conducting: Sequence[Pack], factors: Factors) -> Limit:
     """Only packs that conduct freely are counted on. One that is lost or on its limiter still bounds them."""
-    free = [pack for pack in conducting if pack.carries(direction)]
-    carriers = free or conducting
+    carriers = [pack for pack in conducting if pack.carries(direction)] or conducting
     lost = [pack for pack in facts.seen.lost if direction not in pack.blocked]
     carried, counted_on = sum(weight(pack, factors) for pack in carriers), {pack.id for pack in carriers}
     among = [(pack, carried) for pack in carriers]
     among += [(pack, carried + weight(pack, factors)) for pack in conducting if pack.id not in counted_on]
-    with_lost = sum(weight(pack, factors) for pack in (*free, *lost))
     # A master's totals and its packs are the same cells, whichever of them is lost.
     overlap = any(pack.reading.whole_stack for pack in (*conducting, *lost))
-    among += [(pack, max(carried, weight(pack, factors)) if overlap else with_lost) for pack in lost]
+    for pack in lost:
+        beside = sum(weight(p, factors) for p in (*conducting, *lost) if p.carries(direction) or p is pack)
+        among.append((pack, max(carried, weight(pack, factors)) if overlap else beside))
     value_a, pack = min(
         ((facts.own[p.id][direction].value * total / weight(p, factors), p) for p, total in among),
         key=lambda bound: round(bound[0], 6),
@@ -91,14 +91,17 @@ def _is_uneven(packs: Sequence[Pack], factors: Factors) -> bool:
 
 def _behind_totals(facts: Facts, direction: Direction) -> Iterator[Limit]:
     """No shares are learnt behind a master's totals. Packs carry alike, or more if they did before."""
-    displaced = list(facts.seen.displaced)
-    conducting = [pack for pack in displaced if direction not in pack.blocked]
-    carriers = facts.known.stack.pack_count - len(displaced) + len(conducting)
-    summed = (pack for pack in facts.seen.online if pack.reading.whole_stack and displaced != conducting)
-    for pack in (*conducting, *summed):
+    seen = facts.seen
+    if not (totals := [pack for pack in seen.online if pack.reading.whole_stack]):
+        return
+    behind = (*seen.displaced, *seen.lost)
+    off = [pack for pack in behind if not pack.carries(direction)]
+    conducting = [pack for pack in behind if direction not in pack.blocked]
+    carriers = max(1, facts.known.stack.pack_count - len(off))
+    for pack in (*conducting, *(totals if off else ())):
         own = facts.own[pack.id][direction]
         factor = max(1.0, facts.known.factors[direction][0].get(pack.id, 1.0))
-        yield Limit(own.value / pack.units * max(0, carriers) / factor, own.reason)
+        yield Limit(own.value / pack.units * carriers / factor, own.reason)
 
 
 def _by_room(facts: Facts, direction: Direction, *, is_uneven: bool) -> Iterator[Limit]:

@@ -71,7 +71,8 @@ class Teller:
             return Told()
         stack, last = self._last_good
         self._stale.follow(True, elapsed_s)
-        if any(DISCHARGE not in pack.blocked and not own[pack.id][DISCHARGE].value for pack in seen.lost):
+        able = [pack for pack in seen.lost if DISCHARGE not in pack.blocked]
+        if not able or not all(own[pack.id][DISCHARGE].value for pack in able):
             self._last_heard_a = 0.0  # a pack that gives no measurements may still give alarms
         allowed = no_data(last) | dict(off_grid_grace(self._policy, self._last_heard_a, self._stale.seconds))
         offer = dict(waker.waking(stack)) if is_waking else {}
