@@ -1,9 +1,12 @@
 """What a lost pack forbade stands while its cause may, and no longer."""
 
+from random import Random
+
 import pytest
 
 from gateway.model import Alarm, Reading
 from tests.control.test_managed import after, managed
+from tests.control.test_totals import behind_a_master
 from tests.support.bench import Bench, cells
 
 HOUR_S = 3600
@@ -121,3 +124,39 @@ def test_a_pack_that_is_lost_on_its_limiter_does_not_relieve_another_lost_one():
         assert bench.currents()[0] == 20
         del bench.packs[lost]
         assert bench.currents(30)[0] == 20
+
+
+def a_troubled_pack(random):
+    troubles = {
+        "cell_temperatures_c": (random.choice([-3.0, 4.0, 9.0, 11.0, 47.0]),) * 4,
+        "cell_voltages_mv": random.choice([(3190,) * 16, *map(cells, (2890, 3040, 3490, 3610))]),
+        "charge_enabled": False,
+        "discharge_enabled": False,
+        "limiter_on": True,
+        "charge_current_limit_a": 15,
+    }
+    return {key: value for key, value in troubles.items() if random.random() < 0.25}
+
+
+@pytest.mark.parametrize("mode", ["table", "managed"])
+@pytest.mark.parametrize("has_totals", [False, True])
+def test_losing_packs_in_any_order_raises_no_limit_whatever_state_they_are_in(mode, has_totals):
+    for seed in range(40):
+        random = Random(seed)
+        count = random.randint(2, 4)
+        bench = behind_a_master(count, count, mode=mode)
+        if not has_totals:
+            del bench.packs[18]
+        for address in range(count):
+            bench.set(address, **a_troubled_pack(random))
+        most_a = [told_a(bench, 200)]
+        for lost in random.sample(list(bench.packs), len(bench.packs) - 1):
+            del bench.packs[lost]
+            most_a.append(told_a(bench, 32))
+            before_a = most_a[-2 if mode == "table" else 0]  # managed mode dips, and then recovers
+            assert all(now <= then + 1e-6 for now, then in zip(most_a[-1], before_a, strict=True)), seed
+
+
+def told_a(bench, seconds):
+    limits = after(bench, seconds, 4).limits
+    return limits.charge_a.value, limits.discharge_a.value

@@ -52,9 +52,13 @@ class Facts(NamedTuple):
 
     def full_a(self, direction: Direction) -> float:
         """The stack's current with nothing holding it back."""
-        return sum(
-            self.policy.pack_a(direction, p.capacity_ah).value * p.units for p in self.conducting(direction)
-        )
+        packs = self.conducting(direction)
+        full_a = sum(self.policy.pack_a(direction, pack.capacity_ah).value * pack.units for pack in packs)
+        if not any(pack.reading.whole_stack for pack in packs):
+            return full_a
+        count = sum(pack.units for pack in packs)  # a master counts those that are switched off too
+        off = sum(direction in pack.blocked for pack in (*self.seen.displaced, *self.seen.lost))
+        return full_a * max(1, count - off) / count
 
     def conducting(self, direction: Direction) -> Sequence[Pack]:
         """All that are online, if none conducts."""

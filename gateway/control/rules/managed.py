@@ -19,7 +19,7 @@ NARROWEST_TAPER_MV = 50  # per cell
 
 
 def cell_hold(facts: Facts) -> Caps:
-    packs = (*facts.seen.online, *facts.seen.lost)
+    packs = (*facts.seen.online, *facts.seen.displaced, *facts.seen.lost)
     rooms = [(cell_room_mv(pack, facts.known.cells.get(pack.id)), pack) for pack in packs]
     room_mv, pack = min(rooms, key=lambda room: room[0])
     if (part := cell_part(pack, room_mv)) < 1:

@@ -51,27 +51,30 @@ def weight(pack: Pack, factors: Factors) -> float:
 
 
 def _by_shares(facts: Facts, direction: Direction, conducting: Sequence[Pack], factors: Factors) -> Limit:
-    """Only packs that conduct freely are counted on. One that is lost or on its limiter still bounds them."""
-    carriers = [pack for pack in conducting if pack.carries(direction)] or conducting
+    """Only packs that conduct freely are counted on. One that is lost or on its limiter still bounds them.
+
+    It does so as if it were the only such pack, so that losing one more never raises the limit.
+    """
     lost = [pack for pack in facts.seen.lost if direction not in pack.blocked]
+    is_any_free = any(pack.carries(direction) for pack in (*conducting, *lost))
+    carriers = [pack for pack in conducting if pack.carries(direction) or not is_any_free]
     carried, counted_on = sum(weight(pack, factors) for pack in carriers), {pack.id for pack in carriers}
-    among = [(pack, carried) for pack in carriers]
-    among += [(pack, carried + weight(pack, factors)) for pack in conducting if pack.id not in counted_on]
-    # A master's totals and its packs are the same cells, whichever of them is lost.
-    overlap = any(pack.reading.whole_stack for pack in (*conducting, *lost))
-    for pack in lost:
-        beside = sum(weight(p, factors) for p in (*conducting, *lost) if p.carries(direction) or p is pack)
-        among.append((pack, max(carried, weight(pack, factors)) if overlap else beside))
+    among = [(p, carried + (0 if p.id in counted_on else weight(p, factors))) for p in (*conducting, *lost)]
     value_a, pack = min(
         ((facts.own[p.id][direction].value * total / weight(p, factors), p) for p, total in among),
         key=lambda bound: round(bound[0], 6),
     )
-    reason = facts.own[pack.id][direction].reason
-    if pack in lost:
-        reason = reason._replace(text=f"{reason.text}, when last heard", pack=pack.id)
-    elif not reason.pack and value_a < UNEVEN_BELOW * sum(facts.own[p.id][direction].value for p in carriers):
+    reason = _own_reason(facts, direction, pack)
+    if not reason.pack and value_a < UNEVEN_BELOW * sum(facts.own[p.id][direction].value for p in carriers):
         reason = Reason("share", "one pack carries more than its part of the current", pack.id)
     return Limit(value_a, reason)
+
+
+def _own_reason(facts: Facts, direction: Direction, pack: Pack) -> Reason:
+    reason = facts.own[pack.id][direction].reason
+    if any(pack is each for each in facts.seen.lost):
+        return reason._replace(text=f"{reason.text}, when last heard", pack=pack.id)
+    return reason
 
 
 def _with_reserve(limit: Limit, facts: Facts, direction: Direction, *, is_uneven: bool) -> Limit:
@@ -91,17 +94,17 @@ def _is_uneven(packs: Sequence[Pack], factors: Factors) -> bool:
 
 def _behind_totals(facts: Facts, direction: Direction) -> Iterator[Limit]:
     """No shares are learnt behind a master's totals. Packs carry alike, or more if they did before."""
-    seen = facts.seen
-    if not (totals := [pack for pack in seen.online if pack.reading.whole_stack]):
+    seen, factors = facts.seen, facts.known.factors[direction][0]
+    if not (totals := [pack for pack in (*seen.online, *seen.lost) if pack.reading.whole_stack]):
         return
-    behind = (*seen.displaced, *seen.lost)
-    off = [pack for pack in behind if not pack.carries(direction)]
-    conducting = [pack for pack in behind if direction not in pack.blocked]
-    carriers = max(1, facts.known.stack.pack_count - len(off))
-    for pack in (*conducting, *(totals if off else ())):
-        own = facts.own[pack.id][direction]
-        factor = max(1.0, facts.known.factors[direction][0].get(pack.id, 1.0))
-        yield Limit(own.value / pack.units * carriers / factor, own.reason)
+    singles = [pack for pack in (*seen.online, *seen.displaced, *seen.lost) if not pack.reading.whole_stack]
+    count = max(facts.known.stack.pack_count, *(pack.units for pack in totals))
+    carriers = max(0, count - sum(not pack.carries(direction) for pack in singles))
+    conducting = [pack for pack in singles if direction not in pack.blocked]
+    for pack in (*conducting, *totals):
+        among = max(bool(conducting), carriers + (not pack.carries(direction)))
+        own_a = facts.own[pack.id][direction].value / pack.units / max(1.0, factors.get(pack.id, 1.0))
+        yield Limit(own_a * among, _own_reason(facts, direction, pack))
 
 
 def _by_room(facts: Facts, direction: Direction, *, is_uneven: bool) -> Iterator[Limit]:
