@@ -654,3 +654,11 @@ def test_a_fault_off_the_busbar_does_not_keep_the_others_heaters_off():
     set_all(bench, cell_temperatures_c=(-2.0,) * 4)
     bench.set(2, cell_voltages_mv=(3150,) * 16, protections=frozenset({Alarm.HARDWARE_FAULT}))
     assert bench.currents(300)[0] == 4
+
+
+def test_one_bad_voltage_sensor_completes_no_charge():
+    bench = managed(1)
+    bench.set(0, cell_voltages_mv=(3335,) * 16, soc_pct=82)
+    bench.packs[0] = bench.packs[0]._replace(voltage_v=55.16)
+    snapshot = after(bench, 3 * HOUR_S)
+    assert (snapshot.phase, snapshot.limits.soc_pct) == ("bulk", 82)

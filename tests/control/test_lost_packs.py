@@ -160,3 +160,23 @@ def test_losing_packs_in_any_order_raises_no_limit_whatever_state_they_are_in(mo
 def told_a(bench, seconds):
     limits = after(bench, seconds, 4).limits
     return limits.charge_a.value, limits.discharge_a.value
+
+
+def test_a_limit_that_is_rising_beside_a_lost_pack_is_not_kept_as_that_packs_own():
+    bench = managed()
+    bench.set(0, cell_temperatures_c=(47.0,) * 4)
+    assert bench.currents()[1] == 20
+    bench.packs.clear()
+    bench.run(20)
+    bench.set(1)
+    assert bench.currents()[1] == 20
+
+
+def test_the_reserve_for_uneven_shares_stays_when_the_odd_pack_is_lost():
+    bench = managed(16)
+    for current_a, seconds in ((-10, 120), (0, 1)):
+        for address in bench.packs:
+            bench.set(address, current_a=current_a * (1.1 if address == 0 else 1))
+        before_a = bench.currents(seconds)[1]
+    del bench.packs[0]
+    assert bench.currents(60)[1] <= before_a

@@ -44,6 +44,15 @@ class Known(NamedTuple):
     notices: Sequence[Notice] = ()
 
 
+class Before(NamedTuple):
+    """What the step before came to."""
+
+    told: Limits | None
+    has_filled: bool  # it completed a charge that leaves the cells full
+    #: What the rules allowed, where that was set by a pack that has gone silent since.
+    set_by_silent: Mapping[Direction, Limit]
+
+
 class Estimator:
     """Table mode's: the shares and the energy. The gauges are believed."""
 
@@ -55,8 +64,7 @@ class Estimator:
         self._current_a = Mean()
         self.energy_kwh = {CHARGE: memory.energy.charged_kwh, DISCHARGE: memory.energy.discharged_kwh}
 
-    def estimate(self, seen: Observed, told: Limits | None, elapsed_s: float, *, filled: bool) -> Known:
-        """`told` and `filled`, a charge just completed, are of the step before."""
+    def estimate(self, seen: Observed, before: Before, elapsed_s: float) -> Known:
         soc_pct, unfaded_pct = _means_pct(_counted(seen), lambda pack: pack.gauge_pct)
         stack = totals(seen.online, seen.displaced, soc_pct, whole=not seen.missing)
         measured_s = min(elapsed_s, max(self._policy.stack.stale_after_s, 3 * seen.round_s))
@@ -86,12 +94,10 @@ class ManagedEstimator(Estimator):
         self._heater_misused_s = -inf
         self._last_shares: dict[Direction, Limit] = {}
 
-    def estimate(self, seen: Observed, told: Limits | None, elapsed_s: float, *, filled: bool) -> Known:
-        known, limit_a = (
-            super().estimate(seen, told, elapsed_s, filled=filled),
-            told.charge_a.value if told else inf,
-        )
-        self._follow_packs(seen, elapsed_s, filled=filled)
+    def estimate(self, seen: Observed, before: Before, elapsed_s: float) -> Known:
+        known, told = super().estimate(seen, before, elapsed_s), before.told
+        limit_a = told.charge_a.value if told else inf
+        self._follow_packs(seen, elapsed_s, filled=before.has_filled)
         gauges, counted = self._gauges, _counted(seen)
         able = [pack for pack in counted if DISCHARGE not in pack.blocked]
         counted = able if any(pack.presence == 1 for pack in able) else counted
@@ -114,7 +120,7 @@ class ManagedEstimator(Estimator):
             is_flat=self._follow_flat(low, elapsed_s),
             holding_v=self._holding_v(seen, known.stack, limit_a, elapsed_s) if told else inf,
             heater_is_misused=seen.at_s - self._heater_misused_s < HEATER_WITHDRAWN_FOR_S,
-            last_shares=self._follow_shares(seen, told),
+            last_shares=self._follow_shares(seen, before),
             notices=[n for p in seen.online for n in gauges[p.id].notices(p, self._cells[p.id], elapsed_s)],
         )
 
@@ -143,13 +149,12 @@ class ManagedEstimator(Estimator):
         conduct = self._obedience.follow(seen, self._cells, stack, limit_a, elapsed_s)
         return self._holding.follow(conduct, stack, limit_a, seen.round_s, elapsed_s)
 
-    def _follow_shares(self, seen: Observed, told: Limits | None) -> Mapping[Direction, Limit]:
+    def _follow_shares(self, seen: Observed, before: Before) -> Mapping[Direction, Limit]:
         """Kept while that pack counts in the SOC, unless the others show that the cause has passed."""
         unheard = {p.id: p for p in (*seen.online, *seen.lost) if p.id not in seen.spans_a and p.presence}
-        sent = {CHARGE: told.charge_a, DISCHARGE: told.discharge_a} if told else {}
         self._last_shares = {
             direction: limit
-            for direction, limit in (sent | self._last_shares).items()
+            for direction, limit in {**self._last_shares, **before.set_by_silent}.items()
             if (pack := unheard.get(limit.reason.pack or "")) and _stands(limit, direction, pack)
         }
         return self._last_shares

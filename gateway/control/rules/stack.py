@@ -40,7 +40,8 @@ def share(facts: Facts, *, by_room: bool = False) -> Caps:
             continue
         limits = [_by_shares(facts, direction, conducting, each) for each in facts.known.factors[direction]]
         if by_room:
-            is_uneven = _is_uneven(conducting, facts.known.factors[direction][0])
+            lost = [pack for pack in facts.seen.lost if direction not in pack.blocked]
+            is_uneven = _is_uneven([*conducting, *lost], facts.known.factors[direction][0])
             limits = [_with_reserve(limit, facts, direction, is_uneven=is_uneven) for limit in limits]
             limits += _by_room(facts, direction, is_uneven=is_uneven)
         yield from ((direction, limit) for limit in (*limits, *_behind_totals(facts, direction)))

@@ -141,7 +141,10 @@ class Phases(FixedCharge):
             max(p.rate_c for p in packs),
             reachable_v(facts, self.aim.charge_v) - stack.voltage_v,
         )
-        can_go_no_higher = short_v <= STEP_V + 1e-6 or any(
+        # One bad sensor must not supply the voltage, so the cells have to be able to add up to it.
+        by_cells_v = stack.highest_cell_mv.value * stack.cells_per_pack / 1000
+        is_at_voltage = short_v <= STEP_V + 1e-6 and stack.voltage_v <= by_cells_v + READS_OFF_V
+        can_go_no_higher = is_at_voltage or any(
             known.cells[pack.id].has_full_cell(pack, known.soc_pct[pack.id]) for pack in packs
         )
         # An inverter that reads high stops short, but the cells show the knee all the same.
