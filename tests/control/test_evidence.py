@@ -5,6 +5,7 @@ from random import Random
 
 import pytest
 
+from gateway.control.controller import Controller
 from gateway.model import Alarm, Reading, Source
 from tests.control.test_managed import after, floating, managed, restart, set_all
 from tests.support.bench import Bench, cells
@@ -662,3 +663,24 @@ def test_one_bad_voltage_sensor_completes_no_charge():
     bench.packs[0] = bench.packs[0]._replace(voltage_v=55.16)
     snapshot = after(bench, 3 * HOUR_S)
     assert (snapshot.phase, snapshot.limits.soc_pct) == ("bulk", 82)
+
+
+def test_a_restart_does_not_let_a_pack_off_the_busbar_stand_in_for_a_silent_one():
+    bench = behind_a_breaker()
+    bench.run(30)
+    del bench.packs[1]
+    bench.controller = Controller(bench.controller.policy, ["0", "1"], bench.controller.remember())
+    bench.controller.ready = True
+    assert after(bench, 2 * HOUR_S).limits is None
+
+
+def test_one_reading_that_stays_fresh_for_long_is_not_sustained():
+    bench = managed(3, stack={"stale_after_s": 60})
+    bench.set(0, cell_voltages_mv=(3200,) * 16, soc_pct=90)
+    for address in (1, 2):
+        bench.set(address, cell_voltages_mv=(3450,) * 16, soc_pct=90)
+    bench.run()
+    bench.packs.clear()
+    assert bench.run(59).phase == "bulk"
+    memory = bench.controller.remember()
+    assert (memory.corrections_pct, memory.off_busbar) == ({}, ())

@@ -332,3 +332,12 @@ def test_off_grid_grace_ends_when_the_last_pack_says_that_it_has_switched_off():
     assert bench.currents(15) == (0, 20)
     bench.packs[0] = Reading(0, protections=frozenset({Alarm.CELL_UNDERVOLTAGE}), discharge_enabled=False)
     assert bench.currents(1) == (0, 0)
+
+
+def test_off_grid_grace_keeps_to_what_a_pack_without_measurements_asks_for():
+    bench = Bench(1, failsafe={"offgrid_grace_s": 60})
+    bench.run()
+    bench.packs[0] = Reading(0, protections=frozenset())
+    assert bench.currents(15) == (0, 20)
+    bench.packs[0] = Reading(0, discharge_current_limit_a=5.0)
+    assert bench.currents(1) == (0, 5)

@@ -98,3 +98,12 @@ def test_a_pack_that_has_switched_off_behind_totals_is_not_counted_on_once_one_i
     assert bench.currents()[0] == 20
     del bench.packs[lost]
     assert bench.currents(30)[0] == 20
+
+
+def test_totals_that_take_over_keep_the_corrections_to_the_gauges():
+    bench = behind_a_master(3, 3, mode="managed", soc_pct=30.0, voltage_v=50.4, cell_min_mv=3150)
+    for address in range(3):
+        bench.set(address, cell_voltages_mv=(3150,) * 16, soc_pct=30)
+    before_pct = bench.run(300).totals.soc_pct
+    del bench.packs[2]
+    assert max(bench.run().totals.soc_pct for _ in range(60)) <= before_pct + 0.5 < 20

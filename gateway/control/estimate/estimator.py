@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from math import inf
+from statistics import fmean
 from typing import NamedTuple
 
 from gateway.control import lfp
@@ -130,13 +131,21 @@ class ManagedEstimator(Estimator):
         for pack in seen.online:
             if pack.id not in self._resistances:
                 self._resistances[pack.id] = Resistance(pack)
-                self._gauges.setdefault(pack.id, Gauge(self._policy, 0.0))
+                self._gauges.setdefault(pack.id, Gauge(self._policy, self._inherited_pct(pack, seen)))
         self._cells = self._cells | {p.id: self._resistances[p.id].follow(p, elapsed_s) for p in seen.online}
         most_pct = most_usable_pct(seen.online, self._cells, self._policy)
         for pack in seen.online:
-            self._gauges[pack.id].follow(pack, self._cells[pack.id], most_pct, elapsed_s)
+            shown_s = elapsed_s * pack.is_recent(seen.at_s)
+            self._gauges[pack.id].follow(pack, self._cells[pack.id], most_pct, shown_s)
             if filled:
                 self._gauges[pack.id].fill(pack, self._cells[pack.id])
+
+    def _inherited_pct(self, pack: Pack, seen: Observed) -> float:
+        """A master's totals are made of its packs' gauges, and as far off as those."""
+        parts = [each for each in (*seen.displaced, *seen.lost) if each.id in self._gauges]
+        if not (parts and pack.reading.whole_stack):
+            return 0.0
+        return fmean(self._gauges[each.id].correction_pct for each in parts)
 
     def _follow_rows(self, soc_pct: float, unfaded_pct: float) -> Table:
         before = self._soc_rows

@@ -23,12 +23,12 @@ class Busbar:
     def off(self) -> tuple[str, ...]:
         return tuple(sorted(self._off_for_s))
 
-    def follow(self, packs: Sequence[Pack], lost: Sequence[Pack], elapsed_s: float) -> None:
-        # Beside packs that are all lost, nothing can be shown either way.
-        is_unwatched = bool(lost) and all(pack.id in self._off_for_s for pack in packs)
+    def follow(self, packs: Sequence[Pack], unread: Sequence[str], now_s: float, elapsed_s: float) -> None:
+        # Beside packs that are all unread, nothing can be shown either way.
+        is_unwatched = bool(unread) and all(pack.id in self._off_for_s for pack in packs)
         aged_s = 0.0 if is_unwatched else elapsed_s
         off = self._off_for_s = {key: s - aged_s for key, s in self._off_for_s.items() if s > aged_s}
-        self._has_others = any(pack.id not in off for pack in (*packs, *lost))
+        self._has_others = any(key not in off for key in (*(pack.id for pack in packs), *unread))
         trusted = [pack for pack in packs if pack.fits_profile and pack.id not in off]
         # Where current flows, there the busbar is. At rest it takes a majority, or what is known already.
         flowing = [pack for pack in trusted if abs(pack.current_a) >= FLOWING_A and not pack.throttled]
@@ -38,7 +38,8 @@ class Busbar:
             is_idle = abs(pack.current_a) < FLOWING_A
             is_apart = is_idle and pack.fits_profile and bool(witnesses) and _is_apart(pack, witnesses)
             stays_idle = is_idle and pack.id in off and not pack.switched_off
-            if self._apart[pack.id].follow(is_apart, elapsed_s) or (stays_idle and flowing):
+            shown_s = elapsed_s * pack.is_recent(now_s)
+            if self._apart[pack.id].follow(is_apart, shown_s) or (stays_idle and flowing):
                 off[pack.id] = LAPSES_AFTER_S
             elif not is_idle:
                 off.pop(pack.id, None)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from gateway.control.observe.table import Table, Values
 from gateway.control.profile import Watch
+from gateway.control.timing import SUSTAINED_S
 from gateway.model import Alarm, Direction, Reading, Source
 
 DIRECTIONS = CHARGE, DISCHARGE = Direction.CHARGE, Direction.DISCHARGE
@@ -55,6 +56,10 @@ class Pack(NamedTuple):
         """A BMS calls a dead sensor a hardware fault, which alone is no reason to stop."""
         reported = self.reading.protections or frozenset()
         return reported - {Alarm.HARDWARE_FAULT} if self.reading.only_sensor_failed else reported
+
+    def is_recent(self, now_s: float) -> bool:
+        """An older reading may still be fresh, but its standing longer is no further evidence."""
+        return now_s - self.read_s <= max(SUSTAINED_S / 2, 1.5 * self.source.round_s)
 
     def is_open(self, direction: Direction) -> bool:
         """Whether the MOSFET for this direction is said to be off."""

@@ -101,7 +101,8 @@ class Roster:
             if key not in fresh and not _is_superfluous(lost.pack, fresh.values())
         }
         online, displaced = self._counted_once(list(fresh.values()))
-        self.busbar.follow([*online, *displaced], [lost.pack for lost in self._lost.values()], elapsed_s)
+        unread = [key for key in (*self._lost, *self._expected) if key not in fresh]
+        self.busbar.follow([*online, *displaced], unread, now_s, elapsed_s)
         online, displaced = ([self.busbar.place(pack) for pack in each] for each in (online, displaced))
         for lost in self._lost.values() if online else ():
             lost.follow(online, now_s, elapsed_s)

@@ -102,9 +102,12 @@ class Phases(FixedCharge):
         )
         if (controls.max_charge_voltage_v or inf) < charge_v.value:  # then it is not the inverter's doing
             self._stalled, self._falls_short = Held(), Latch()
-        phase = before.phase
+        phase, shown_s = (
+            before.phase,
+            elapsed_s * any(p.is_recent(facts.seen.at_s) for p in facts.seen.online),
+        )
         for origin, sign, for_s, to in TRANSITIONS:
-            if self._held[sign].follow(origin == before.phase and getattr(signs, sign), elapsed_s, for_s):
+            if self._held[sign].follow(origin == before.phase and getattr(signs, sign), shown_s, for_s):
                 phase = to if phase == before.phase else phase
         is_complete = phase == "float" != before.phase
         if phase == "absorption" != before.phase:

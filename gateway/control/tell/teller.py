@@ -59,7 +59,8 @@ class Teller:
             full_charge_request=may_charge and policy.full_charge_request and facts.aim.wants_grid,
         )
         self._last_good = stack, limits
-        if not before or facts.seen.heard_s >= facts.seen.at_s - elapsed_s - 1e-6:
+        is_stopped = not all(facts.own[pack.id][DISCHARGE].value for pack in facts.conducting(DISCHARGE))
+        if not before or is_stopped or facts.seen.heard_s >= facts.seen.at_s - elapsed_s - 1e-6:
             self._last_heard_a = limits.discharge_a.value
         return Told(stack, limits)
 
@@ -71,9 +72,9 @@ class Teller:
             return Told()
         stack, last = self._last_good
         self._stale.follow(True, elapsed_s)
-        able = [pack for pack in seen.lost if DISCHARGE not in pack.blocked]
-        if not able or not all(own[pack.id][DISCHARGE].value for pack in able):
-            self._last_heard_a = 0.0  # a pack that gives no measurements may still give alarms
+        # A pack that gives no measurements may still give alarms and limits.
+        able_a = [own[pack.id][DISCHARGE].value for pack in seen.lost if DISCHARGE not in pack.blocked]
+        self._last_heard_a = min(self._last_heard_a, min(able_a, default=0.0) * len(able_a))
         allowed = no_data(last) | dict(off_grid_grace(self._policy, self._last_heard_a, self._stale.seconds))
         offer = dict(waker.waking(stack)) if is_waking else {}
         is_dark = bool(waker.empty) or stack.soc_pct <= NEARLY_EMPTY_PCT or not last.discharge_a.value
