@@ -684,3 +684,18 @@ def test_one_reading_that_stays_fresh_for_long_is_not_sustained():
     assert bench.run(59).phase == "bulk"
     memory = bench.controller.remember()
     assert (memory.corrections_pct, memory.off_busbar) == ({}, ())
+
+
+def test_a_pack_that_has_switched_off_hides_no_leak_into_another():
+    bench = managed()
+    bench.controller.remote.command("charge_enabled", "OFF")
+    bench.set(1, cell_voltages_mv=cells(3610, rest_mv=3380), charge_enabled=False)
+    assert "overcurrent" in rules_on_the_voltage(bench, (60, 3450, (0,)), (20, 3465, (0,)))
+
+
+def test_one_odd_reading_of_a_gauge_does_not_erase_its_correction():
+    bench = managed(1, "superpack-100")
+    for soc_pct, seconds in ((10, 300), (100, 1), (10, 5)):
+        set_all(bench, 3290, soc_pct=soc_pct)
+        snapshot = bench.run(seconds)
+    assert snapshot.totals.soc_pct == pytest.approx(26) and "gauge_overruled" in notices(snapshot)

@@ -63,7 +63,7 @@ class Obedience:
         that could be full, and more than one reading. So small a current leaves time for it.
         """
         packs = [pack for pack in seen.online if pack.carries(CHARGE)]
-        top = max(seen.online, key=lambda pack: pack.highest_mv)
+        top = max(seen.online, key=lambda pack: (CHARGE not in pack.blocked, pack.highest_mv))
         least_a = min((pack.rate_c for pack in packs), default=0.0) * sum(pack.full_ah for pack in packs)
         may_leak = lately_a < 0.1 and top.typical_mv >= lfp.UPPER_PLATEAU_MV  # less is sent as none
         is_surging = least_a > lately_a * (1 + 2 * OVER_BY) + noise_a

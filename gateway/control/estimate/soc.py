@@ -50,13 +50,16 @@ class Gauge:
 
     def follow(self, pack: Pack, cells: Cells, most_pct: float, elapsed_s: float) -> None:
         if pack.gauge_pct >= 100:  # it can count no further, though the pack may still be filling
-            self.correction_pct += max(0.0, pack.rate_c) * elapsed_s / 36
+            filled_pct = self.correction_pct + max(0.0, pack.rate_c) * elapsed_s / 36
+            self.correction_pct = min(0.0 if cells.could_be_full(pack) else 100.0, filled_pct)
         soc_pct = self.counted_pct(pack)
         shown_pct = max(soc_pct, lfp.least_soc_pct(pack.typical_mv - cells.most_part_mv))
         shown_pct = min(shown_pct, most_pct) if cells.is_low(pack) else shown_pct
-        if self._contradicted.follow(shown_pct != soc_pct and pack.fits_profile, elapsed_s):
+        # By the cells, or by going past 0 or 100 %. One odd reading of the gauge does that too.
+        is_contradicted = shown_pct != pack.gauge_pct + self.correction_pct and pack.fits_profile
+        if self._contradicted.follow(is_contradicted, elapsed_s):
             soc_pct = glided(soc_pct, shown_pct, elapsed_s)
-        self.correction_pct = soc_pct - pack.gauge_pct
+            self.correction_pct = soc_pct - pack.gauge_pct
         self.is_disputed = shown_pct > soc_pct + 1 and pack.fits_profile
 
     def fill(self, pack: Pack, cells: Cells) -> None:
