@@ -699,3 +699,30 @@ def test_one_odd_reading_of_a_gauge_does_not_erase_its_correction():
         set_all(bench, 3290, soc_pct=soc_pct)
         snapshot = bench.run(seconds)
     assert snapshot.totals.soc_pct == pytest.approx(26) and "gauge_overruled" in notices(snapshot)
+
+
+@pytest.mark.parametrize(
+    ("switch", "current_a", "direction"), [("discharge_enabled", 45, 1), ("charge_enabled", -40, 0)]
+)
+def test_a_current_one_way_through_a_pack_that_is_off_the_other_cuts_no_limit(switch, current_a, direction):
+    bench = managed()
+    bench.set(0, current_a=current_a, **{switch: False})
+    bench.set(1, current_a=current_a)
+    assert bench.currents(60)[direction] == 50
+
+
+def test_a_pack_off_the_busbar_calls_for_no_full_charge_by_its_gauge():
+    bench = managed(3)
+    set_all(bench, 3450, soc_pct=100, current_a=2.0)
+    bench.set(0, cell_voltages_mv=(3330,) * 16, soc_pct=85)
+    assert after(bench, 1200, 10).phase == "float"
+
+
+def test_a_high_cell_off_the_busbar_slows_no_rise():
+    bench = managed(3)
+    set_all(bench, 3280, charge_allowed=False)
+    bench.set(0, cell_voltages_mv=(3450,) * 16, soc_pct=100)
+    bench.run(60)
+    for address in (1, 2):
+        bench.set(address, cell_voltages_mv=(3280,) * 16, charge_allowed=True)
+    assert bench.currents(60)[0] == 100

@@ -131,7 +131,8 @@ def _rooms_a(facts: Facts, direction: Direction, *, is_uneven: bool) -> Iterator
     sign, factors = 1 if direction is CHARGE else -1, facts.known.factors[direction][0]
     spans_a = {key: sorted((sign * low, sign * high)) for key, (low, high) in facts.seen.spans_a.items()}
     carriers = [pack for pack in facts.seen.online if pack.id in spans_a and pack.carries(direction)]
-    present_a = sum(most_a for _, most_a in spans_a.values())
+    # A current the other way ends when the stack's does, and need not pass to the packs that carry this one.
+    present_a = max(0.0, sum(most_a for _, most_a in spans_a.values()))
     carried, size_ah = sum(weight(pack, factors) for pack in carriers), sum(p.full_ah for p in carriers)
     for pack in carriers:
         limit_a, least_a = facts.own[pack.id][direction].value, spans_a[pack.id][0]

@@ -193,7 +193,7 @@ class Phases(FixedCharge):
             and reachable_v(facts, policy.full_charge_v) > policy.charge_v.value
         )
         if would_help and self._since_gauge_reset_s >= RESET_GAUGES_EVERY_S:
-            full = [pack for pack in facts.seen.online if known.cells[pack.id].could_be_full(pack)]
+            full = [pack for pack in facts.seen.connected if known.cells[pack.id].could_be_full(pack)]
             self._full_due = any(pack.gauge_pct < 101 - GAUGE_WITHIN_PCT for pack in full)
 
     def _descent_v(self, facts: Facts, elapsed_s: float) -> float:
