@@ -190,7 +190,10 @@ def test_after_a_blackout_in_a_frame_behind_a_proxy(page, tmp_path, monkeypatch)
 
         page.shows("#events", "Charge stopped by OV", "Download recording")
         page.click("#events a")
-        (saved,) = wait_for(lambda: list(tmp_path.glob("packgate-event-*.json.gz")))
+        # Chromium reserves the name with an empty file, and then moves the finished download over it.
+        (saved,) = wait_for(
+            lambda: [f for f in tmp_path.glob("packgate-event-*.json.gz") if f.stat().st_size]
+        )
         assert json.loads(gzip.decompress(saved.read_bytes())) == flight.export()
 
         for key, seconds, words in (
