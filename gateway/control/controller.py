@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator
 
 from gateway.control.estimate.estimator import Before, Estimator, ManagedEstimator
 from gateway.control.memory import Memory, StoredControls
+from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import CHARGE, DIRECTIONS, DISCHARGE, Pack
-from gateway.control.observe.roster import Observed, Roster
+from gateway.control.observe.roster import Roster
 from gateway.control.observe.table import Table
 from gateway.control.profile import Watch
 from gateway.control.remote import Remote
@@ -57,7 +58,7 @@ class Controller:
         aim = self._phases.aim
         # Observe: what is true now?
         seen = self.roster.observe(now_s, elapsed_s)
-        if self.ready and seen.connected:
+        if self.ready and seen.online:
             # Estimate: what has been shown over time?
             known = self._estimator.estimate(seen, self._before(seen, before), elapsed_s)
             # Rules: what does each concern allow, for each pack and then for the stack in its phase?
@@ -123,8 +124,7 @@ class Controller:
         return judged
 
     def _allow_packs(self, seen: Observed, soc_rows: Table | None) -> dict[str, Allowed]:
-        packs = (*seen.online, *seen.displaced, *seen.lost)
-        return {p.id: with_soc_rows(self._judge(p).own, p, self.policy, soc_rows) for p in packs}
+        return {p.id: with_soc_rows(self._judge(p).own, p, self.policy, soc_rows) for p in seen.listed}
 
     def _snapshot(self, seen: Observed, own: dict[str, Allowed], told: Told) -> Snapshot:
         facts, controls, energy_kwh = self._facts, self.remote.controls, self._estimator.energy_kwh
@@ -133,7 +133,7 @@ class Controller:
         }
         notices = (
             *self.roster.notices(seen.at_s, ready=self.ready),
-            *(n for pack in (*seen.online, *seen.displaced) for n in self._judge(pack).notices),
+            *(n for pack in seen.listed if not pack.is_lost for n in self._judge(pack).notices),
             *(facts.known.notices if facts else ()),
             *self._phases.notices(),
             *self._teller.waker.notices,
@@ -145,7 +145,7 @@ class Controller:
             totals=told.stack,
             limits=told.limits,
             packs=tuple(self._pack_states(seen, own)),
-            packs_online=sum(pack.units for pack in seen.online),
+            packs_online=seen.answering,
             packs_missing=max(len(seen.missing), facts is None) * self.ready,
             phase="waking" if told.is_waking else self._phases.aim.phase,
             energy_charged_kwh=energy_kwh[CHARGE],
@@ -157,15 +157,14 @@ class Controller:
         )
 
     def _pack_states(self, seen: Observed, own: dict[str, Allowed]) -> Iterator[PackState]:
-        packs, lost = (*seen.online, *seen.displaced, *seen.lost), {pack.id for pack in seen.lost}
-        for pack in sorted(packs, key=lambda pack: (pack.source.bus, pack.reading.address)):
+        for pack in sorted(seen.listed, key=lambda pack: (pack.source.bus, pack.reading.address)):
             if not pack.reading.whole_stack:
                 limits = (_shown_a(pack, direction, own[pack.id][direction]) for direction in DIRECTIONS)
-                yield PackState(pack.id, pack.id not in lost, self.roster.shown(pack), pack.full_ah, *limits)
+                yield PackState(pack.id, not pack.is_lost, self.roster.shown(pack), pack.full_ah, *limits)
 
 
 def _sizing(pack: Pack) -> object:
-    return pack.reading.thresholds, pack.capacity_ah
+    return pack.trips, pack.capacity_ah
 
 
 def _shown_a(pack: Pack, direction: Direction, own: Limit) -> Limit:

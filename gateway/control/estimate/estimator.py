@@ -12,8 +12,8 @@ from gateway.control.estimate.obedience import HoldingVoltage, Obedience
 from gateway.control.estimate.shares import Factors, Learning, Shares
 from gateway.control.estimate.soc import Gauge, mean_pct, most_usable_pct
 from gateway.control.memory import Memory, StoredEnergy
+from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import CHARGE, COLD_ALARMS, DIRECTIONS, DISCHARGE, NOISE_A, Pack
-from gateway.control.observe.roster import Observed
 from gateway.control.observe.table import Table
 from gateway.control.observe.totals import totals
 from gateway.control.profile import Watch
@@ -67,7 +67,7 @@ class Estimator:
 
     def estimate(self, seen: Observed, before: Before, elapsed_s: float) -> Known:
         soc_pct, unfaded_pct = _means_pct(_counted(seen), lambda pack: pack.gauge_pct)
-        stack = totals(seen.online, seen.displaced, soc_pct, whole=not seen.missing)
+        stack = totals(seen.online, (*seen.displaced, *seen.isolated), soc_pct, whole=not seen.missing)
         measured_s = min(elapsed_s, max(self._policy.stack.stale_after_s, 3 * seen.round_s))
         self.energy_kwh[CHARGE if stack.current_a > 0 else DISCHARGE] += (
             stack.voltage_v * abs(stack.current_a) * measured_s / 3.6e6
@@ -101,9 +101,9 @@ class ManagedEstimator(Estimator):
         self._follow_packs(seen, elapsed_s, filled=before.has_filled)
         gauges, counted = self._gauges, _counted(seen)
         able = [pack for pack in counted if DISCHARGE not in pack.blocked]
-        counted = able if any(pack.presence == 1 for pack in able) else counted
+        counted = counted if all(pack.is_lost for pack in able) else able
         soc_pct, unfaded_pct = _means_pct(counted, self._usable_pct)
-        low = [pack for pack in seen.connected if self._cells[pack.id].could_be_empty(pack)]
+        low = [pack for pack in seen.online if self._cells[pack.id].could_be_empty(pack)]
         has_stopped = any(
             _is_stopped_by_voltage(pack) for pack in low if not able or DISCHARGE not in pack.blocked
         )
@@ -117,16 +117,18 @@ class ManagedEstimator(Estimator):
             cells=self._cells,
             ripple={direction: shares.ripple for direction, shares in self._shares.items()},
             is_disputed=any(gauges[pack.id].is_disputed for pack in seen.online),
-            is_empty=self._empty.follow(has_stopped, elapsed_s),
-            is_flat=self._follow_flat(low, elapsed_s),
+            is_empty=self._empty.follow(has_stopped, seen.shown_s),
+            is_flat=self._follow_flat(low, seen.shown_s),
             holding_v=self._holding_v(seen, known.stack, limit_a, elapsed_s) if told else inf,
             heater_is_misused=seen.at_s - self._heater_misused_s < HEATER_WITHDRAWN_FOR_S,
             last_shares=self._follow_shares(seen, before),
-            notices=[n for p in seen.online for n in gauges[p.id].notices(p, self._cells[p.id], elapsed_s)],
+            notices=[
+                n for p in seen.online for n in gauges[p.id].notices(p, self._cells[p.id], seen.shown_s)
+            ],
         )
 
     def _follow_packs(self, seen: Observed, elapsed_s: float, *, filled: bool) -> None:
-        for key in self._cells.keys() - {pack.id for pack in (*seen.online, *seen.displaced, *seen.lost)}:
+        for key in self._cells.keys() - {pack.id for pack in seen.listed}:
             del self._cells[key], self._resistances[key], self._gauges[key]  # it is out of the rack
         for pack in seen.online:
             if pack.id not in self._resistances:
@@ -135,8 +137,7 @@ class ManagedEstimator(Estimator):
         self._cells = self._cells | {p.id: self._resistances[p.id].follow(p, elapsed_s) for p in seen.online}
         most_pct = most_usable_pct(seen.online, self._cells, self._policy)
         for pack in seen.online:
-            shown_s = elapsed_s * pack.is_recent(seen.at_s)
-            self._gauges[pack.id].follow(pack, self._cells[pack.id], most_pct, shown_s)
+            self._gauges[pack.id].follow(pack, self._cells[pack.id], most_pct, seen.shown_s)
             if filled:
                 self._gauges[pack.id].fill(pack, self._cells[pack.id])
 
@@ -171,14 +172,14 @@ class ManagedEstimator(Estimator):
     def _usable_pct(self, pack: Pack) -> float:
         return self._gauges[pack.id].usable_pct(pack) if pack.id in self._gauges else pack.gauge_pct
 
-    def _follow_flat(self, low: Sequence[Pack], elapsed_s: float) -> bool:
+    def _follow_flat(self, low: Sequence[Pack], shown_s: float) -> bool:
         """From a cell's stop, or the start of a force charge if that is lower, to the end of one."""
         profile = self._policy.profile
         start_mv, stop_mv = (
             1000 * v / profile.cells for v in (profile.force_charge.start_v, profile.force_charge.stop_v)
         )
         rest_mv = min((pack.lowest_mv - self._cells[pack.id].least_part_mv for pack in low), default=inf)
-        is_flat = self._flat.follow(rest_mv < min(start_mv, self._policy.empty_mv[0]), elapsed_s)
+        is_flat = self._flat.follow(rest_mv < min(start_mv, self._policy.empty_mv[0]), shown_s)
         return self._is_flat.follow(is_flat, rest_mv >= stop_mv)
 
     def remember(self, memory: Memory) -> Memory:
@@ -190,7 +191,7 @@ class ManagedEstimator(Estimator):
 def _counted(seen: Observed) -> list[Pack]:
     """The packs that make the stack's SOC. A master's totals already count those that we have lost."""
     on_totals = any(pack.reading.whole_stack for pack in seen.online)
-    return [pack for pack in (*seen.online, *(() if on_totals else seen.lost)) if pack.on_busbar]
+    return [*seen.online, *(() if on_totals else seen.lost)]
 
 
 def _means_pct(packs: Sequence[Pack], soc_pct: Callable[[Pack], float]) -> tuple[float, float]:

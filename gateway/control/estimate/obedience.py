@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from gateway.control import lfp
 from gateway.control.estimate.cells import HELD_WITHIN_MV, Cells, hold_mv
+from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import CHARGE, DISCHARGE, NOISE_A, SENSOR_ERROR
-from gateway.control.observe.roster import Observed
 from gateway.control.timing import ANSWERS_WITHIN_S, Held, Mean, Peak
 from gateway.control.volts import STEP_V, tenths_up
 from gateway.model import Alarm, Totals

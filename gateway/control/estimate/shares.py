@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import CHARGE, NOISE_A, SENSOR_ERROR
-from gateway.control.observe.roster import Observed
 from gateway.control.observe.track import REFRESH_S
 from gateway.control.timing import ANSWERS_WITHIN_S, Held, Peak, Trend
 from gateway.model import Direction

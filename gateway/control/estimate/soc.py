@@ -64,7 +64,7 @@ class Gauge:
 
     def fill(self, pack: Pack, cells: Cells) -> None:
         """A charge is complete. A pack that took no part in it is not full."""
-        if cells.could_be_full(pack) and self.counted_pct(pack) >= lfp.UPPER_PLATEAU_PCT and pack.on_busbar:
+        if cells.could_be_full(pack) and self.counted_pct(pack) >= lfp.UPPER_PLATEAU_PCT:
             self.correction_pct = 100 - pack.gauge_pct
 
     def counted_pct(self, pack: Pack) -> float:

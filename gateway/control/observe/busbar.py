@@ -23,7 +23,7 @@ class Busbar:
     def off(self) -> tuple[str, ...]:
         return tuple(sorted(self._off_for_s))
 
-    def follow(self, packs: Sequence[Pack], unread: Sequence[str], now_s: float, elapsed_s: float) -> None:
+    def follow(self, packs: Sequence[Pack], unread: Sequence[str], elapsed_s: float, shown_s: float) -> None:
         # Beside packs that are all unread, nothing can be shown either way.
         is_unwatched = bool(unread) and all(pack.id in self._off_for_s for pack in packs)
         aged_s = 0.0 if is_unwatched else elapsed_s
@@ -38,7 +38,6 @@ class Busbar:
             is_idle = abs(pack.current_a) < FLOWING_A
             is_apart = is_idle and pack.fits_profile and bool(witnesses) and _is_apart(pack, witnesses)
             stays_idle = is_idle and pack.id in off and not pack.switched_off
-            shown_s = elapsed_s * pack.is_recent(now_s)
             if self._apart[pack.id].follow(is_apart, shown_s) or (stays_idle and flowing):
                 off[pack.id] = LAPSES_AFTER_S
             elif not is_idle:

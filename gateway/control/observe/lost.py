@@ -20,8 +20,8 @@ _VOLTAGES = (Watch.HIGHEST_CELL_MV, Watch.LOWEST_CELL_MV, Watch.PACK_V)
 class LostPack:
     def __init__(self, pack: Pack, others: Iterable[Pack], lost_s: float) -> None:
         #: As it may be by now. Its `reading` stays the last one.
-        self.pack = pack
-        self._settled = pack  # without what the witnesses have shown only just now
+        self.pack = pack._replace(is_lost=True)
+        self._settled = self.pack  # without what the witnesses have shown only just now
         self._easing = Held()
         self._lost_s = lost_s
         self._last = pack.values
@@ -32,12 +32,12 @@ class LostPack:
         """The little that it still says is better than an estimate, but renews only what it speaks of."""
         if pack.values != self._last:
             return LostPack(pack, others, self._lost_s)
-        self._settled = pack._replace(table=self._settled.table)
-        self.pack = pack._replace(table=self.pack.table, values=self.pack.values, presence=self.pack.presence)
+        before, self._settled = self.pack, pack._replace(table=self._settled.table, is_lost=True)
+        self.pack = self._settled._replace(table=before.table, values=before.values, presence=before.presence)
         self._spoke = (now_s, self._shift(Watch.SOC_PCT, others) or 0.0)
         return self
 
-    def follow(self, witnesses: Sequence[Pack], now_s: float, elapsed_s: float) -> None:
+    def follow(self, witnesses: Sequence[Pack], now_s: float, shown_s: float) -> None:
         """Let go of whatever the witnesses show to have passed: for good, once that is sustained."""
         shifts = {watch: self._shift(watch, witnesses) for watch in Watch}
         estimates = {
@@ -59,7 +59,7 @@ class LostPack:
         before, presence = self.pack, max(0.0, 1 - (now_s - self._lost_s) / LAPSES_AFTER_S)
         self.pack = settled._replace(table=table, values=values, outlived=outlived, presence=presence)
         is_same = (before.table.engaged.keys(), before.outlived) == (table.engaged.keys(), outlived)
-        if self._easing.follow(is_same, elapsed_s):
+        if self._easing.follow(is_same, shown_s):
             self._settled = settled._replace(table=settled.table.only(table), outlived=outlived)
 
     def _shift(self, watch: Watch, witnesses: Sequence[Pack]) -> float | None:

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from gateway.control.observe.table import Table, Values
 from gateway.control.profile import Watch
-from gateway.control.timing import SUSTAINED_S
-from gateway.model import Alarm, Direction, Reading, Source
+from gateway.model import Alarm, Direction, Reading, Source, Thresholds
 
 DIRECTIONS = CHARGE, DISCHARGE = Direction.CHARGE, Direction.DISCHARGE
 NOISE_A = 0.3  # less than this may be a current sensor's error
@@ -35,6 +34,10 @@ class Pack(NamedTuple):
     capacity_ah: float = 0.0  # the C of the table's rates; 0 if unknown
     units: int = 1  # how many packs this stands for: more than one for a master's totals
     full_ah: float = 1.0  # of all of them
+    #: What its BMS last said that could be true: where it steps in, and the voltages that it asks for.
+    trips: Thresholds = Thresholds()
+    top_v: float | None = None
+    floor_v: float | None = None
     is_blind: bool = False  # it measures, but its alarms cannot be read
     switched_off: frozenset[Direction] = frozenset()
     throttled: frozenset[Direction] = frozenset()  # by its limiter
@@ -43,6 +46,7 @@ class Pack(NamedTuple):
     blocked: frozenset[Direction] = frozenset()
     on_busbar: bool = True
     sensors_c: Mapping[int, float] = {}  # the cell sensors that were live when last listed, by number
+    is_lost: bool = False
     # Only for a pack that is lost:
     outlived: frozenset[Direction] = frozenset()  # in these its BMS's last word no longer counts
     presence: float = 1.0  # its weight in the stack's SOC
@@ -56,10 +60,6 @@ class Pack(NamedTuple):
         """A BMS calls a dead sensor a hardware fault, which alone is no reason to stop."""
         reported = self.reading.protections or frozenset()
         return reported - {Alarm.HARDWARE_FAULT} if self.reading.only_sensor_failed else reported
-
-    def is_recent(self, now_s: float) -> bool:
-        """An older reading may still be fresh, but its standing longer is no further evidence."""
-        return now_s - self.read_s <= max(SUSTAINED_S / 2, 1.5 * self.source.round_s)
 
     def is_open(self, direction: Direction) -> bool:
         """Whether the MOSFET for this direction is said to be off."""

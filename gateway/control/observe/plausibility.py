@@ -1,6 +1,9 @@
 """A valid checksum is not a valid reading: what is impossible."""
 
-from gateway.model import Reading
+from math import inf
+
+from gateway.control.volts import STEP_V
+from gateway.model import Reading, Thresholds
 
 CELL_MV = (500, 5000)
 PACK_V = (2.0, 160.0)
@@ -9,6 +12,9 @@ MAX_PACK_CURRENT_A = 500.0
 MAX_PACK_CAPACITY_AH = 2000.0
 MAX_PACKS_BEHIND_A_MASTER = 64
 VOLTAGE_TOLERANCE_V = 2.0  # between a pack's voltage and the sum of its cells
+MIDDLE_CELL_V = (
+    3.25  # with a bound on the wrong side of it, an inverter would dump the battery, or never use it
+)
 
 
 def impossibility(reading: Reading, cell_count: int = 0) -> str | None:
@@ -40,6 +46,42 @@ def impossibility(reading: Reading, cell_count: int = 0) -> str | None:
     if not all(0 <= (ah or 0) <= MAX_PACK_CAPACITY_AH for ah in (reading.full_ah, reading.design_ah)):
         return "a capacity that no pack has"
     return None
+
+
+def believable_window_v(
+    reading: Reading, floor_v: float | None, top_v: float | None, cell_count: int
+) -> tuple[float | None, float | None]:
+    """The discharge and charge voltages that it asks for. For one that cannot be true, the last stands."""
+    middle_v = MIDDLE_CELL_V * cell_count
+    return (
+        _within(reading.discharge_voltage_limit_v, PACK_V[0], middle_v - STEP_V, floor_v),
+        _within(reading.charge_voltage_limit_v, middle_v + STEP_V, PACK_V[1], top_v),
+    )
+
+
+def believable_trips(said: Thresholds, before: Thresholds, cell_count: int) -> Thresholds:
+    """For a threshold that no pack could have, the one before stands."""
+    middle_v, hot_c, cold_c = MIDDLE_CELL_V * cell_count, (30, 100), (-40, 15)
+    bounds = {
+        "cell_high_mv": (3330, 4030),
+        "cell_low_mv": (1970, 3170),
+        "pack_high_v": (middle_v + 0.5, PACK_V[1]),
+        "pack_low_v": (PACK_V[0], middle_v - STEP_V),
+        "charge_current_a": (5, inf),
+        "discharge_current_a": (5, inf),
+        "charge_hot_c": hot_c,
+        "discharge_hot_c": hot_c,
+        "charge_cold_c": cold_c,
+        "discharge_cold_c": cold_c,
+    }
+    return Thresholds._make(
+        _within(value, *bounds[name], old)
+        for name, value, old in zip(said._fields, said, before, strict=True)
+    )
+
+
+def _within(value: float | None, least: float, most: float, otherwise: float | None) -> float | None:
+    return value if value is not None and least <= value <= most else otherwise
 
 
 def is_live(temperature_c: float | None) -> bool:

@@ -2,43 +2,19 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from math import inf
-from typing import NamedTuple
 
 from gateway.control.observe.busbar import Busbar
 from gateway.control.observe.display import pack_notices, shown_reading
 from gateway.control.observe.lost import LostPack
+from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import Pack
 from gateway.control.observe.track import HEALTHY_ROUNDS, REFRESH_S, Track
 from gateway.control.settings import Policy
+from gateway.control.timing import SUSTAINED_S
 from gateway.model import Notice, Reading, Source
 
 MAX_PACKS = 512
 _WIRING = "See docs/wiring.md for wirings that show every pack"
-
-
-class Observed(NamedTuple):
-    at_s: float = -inf
-    heard_s: float = -inf  # when any pack last was
-    #: What the limits are made from: the fresh packs, or a master's totals in their place.
-    online: Sequence[Pack] = ()
-    #: The fresh packs that totals stand in for. They still bound the stack.
-    displaced: Sequence[Pack] = ()
-    lost: Sequence[Pack] = ()
-    #: Packs are read in turn, so their newest currents are not of one moment. These are each one's lowest
-    #: and highest over a time in which all were read twice. One that has missed two turns has none.
-    spans_a: Mapping[str, tuple[float, float]] = {}
-    #: One for each pack that is, or may be, connected without being read.
-    missing: Sequence[Notice] = ()
-    only_impossible: bool = False  # none is online, but one has of late reported what cannot be true
-
-    @property
-    def connected(self) -> list[Pack]:
-        """Those online that are on the busbar. Without one, nothing is known of what the inverter feeds."""
-        return [pack for pack in self.online if pack.on_busbar]
-
-    @property
-    def round_s(self) -> float:
-        return max(pack.source.round_s for pack in self.online)
 
 
 class Roster:
@@ -91,7 +67,7 @@ class Roster:
 
     def observe(self, now_s: float, elapsed_s: float) -> Observed:
         fresh = {key: track.pack for key, track in self._tracks.items() if self._is_fresh(track, now_s)}
-        before = (*self._seen.online, *self._seen.displaced)
+        before = [pack for pack in self._seen.listed if not pack.is_lost]
         for pack in before:
             if pack.id not in fresh:
                 self._lost[pack.id] = LostPack(self.busbar.place(self._tracks[pack.id].pack), before, now_s)
@@ -100,17 +76,28 @@ class Roster:
             for key, lost in self._lost.items()
             if key not in fresh and not _is_superfluous(lost.pack, fresh.values())
         }
-        online, displaced = self._counted_once(list(fresh.values()))
+        shown_s = elapsed_s * all(_is_recent(pack, now_s) for pack in fresh.values())
+        counted, parts = self._counted_once(list(fresh.values()))
         unread = [key for key in (*self._lost, *self._expected) if key not in fresh]
-        self.busbar.follow([*online, *displaced], unread, now_s, elapsed_s)
-        online, displaced = ([self.busbar.place(pack) for pack in each] for each in (online, displaced))
+        self.busbar.follow([*counted, *parts], unread, elapsed_s, shown_s)
+        counted, parts = ([self.busbar.place(pack) for pack in each] for each in (counted, parts))
+        online = _on_busbar(counted)
         for lost in self._lost.values() if online else ():
-            lost.follow(online, now_s, elapsed_s)
-        heard_s = max(self._bus_heard_s.values(), default=-inf)
+            lost.follow(online, now_s, shown_s)
         lost_packs = [lost.pack for lost in self._lost.values()]
-        seen = Observed(now_s, heard_s, online, displaced, lost_packs, self._spans_a(online))
-        only_impossible = not online and any(track.rejection(now_s) for track in self._tracks.values())
-        self._seen = seen._replace(missing=list(self._missing(seen)), only_impossible=only_impossible)
+        seen = Observed(
+            at_s=now_s,
+            heard_s=max(self._bus_heard_s.values(), default=-inf),
+            shown_s=shown_s,
+            listed=(*counted, *parts, *lost_packs),
+            answering=sum(pack.units for pack in counted),
+            online=online,
+            displaced=_on_busbar(parts),
+            lost=_on_busbar(lost_packs),
+            spans_a=self._spans_a(online),
+            only_impossible=not online and any(track.rejection(now_s) for track in self._tracks.values()),
+        )
+        self._seen = seen._replace(missing=list(self._missing(seen)))
         return self._seen
 
     def _is_fresh(self, track: Track, now_s: float) -> bool:
@@ -138,8 +125,8 @@ class Roster:
         return {pack.id: self._tracks[pack.id].span_a(since_s) for pack in timely}
 
     def _missing(self, seen: Observed) -> Iterator[Notice]:
-        yield from (Notice("pack_lost", "it has stopped answering", pack.id) for pack in seen.lost)
-        known = {pack.id: pack for pack in (*seen.online, *seen.displaced, *seen.lost)}
+        yield from (Notice("pack_lost", "it has stopped answering", key) for key in self._lost)
+        known = {pack.id: pack for pack in seen.listed}
         for key, track in self._tracks.items():
             if key not in known and track.rejection(seen.at_s) and not track.pack.reading.whole_stack:
                 known[key] = track.pack
@@ -161,10 +148,10 @@ class Roster:
         yield from self._seen.missing if ready else ()
         for track in self._tracks.values():
             yield from pack_notices(track, self._policy, now_s)
+        for pack in self._seen.isolated if ready else ():
+            text = "it answers, but is not on the busbar; check its breaker and cables"
+            yield Notice("off_busbar", text, pack.id)
         for pack in self.online if ready else ():
-            if not pack.on_busbar:
-                text = "it answers, but is not on the busbar; check its breaker and cables"
-                yield Notice("off_busbar", text, pack.id)
             if pack.reading.whole_stack:
                 counted = "" if pack.reading.pack_count else ", and are sized for one pack: it gives no count"
                 text = f"not every pack can be seen, so the limits rest on the master's totals{counted}"
@@ -172,6 +159,15 @@ class Roster:
 
     def shown(self, pack: Pack) -> Reading:
         return shown_reading(self._tracks[pack.id])
+
+
+def _on_busbar(packs: Iterable[Pack]) -> list[Pack]:
+    return [pack for pack in packs if pack.on_busbar]
+
+
+def _is_recent(pack: Pack, now_s: float) -> bool:
+    """An older reading may still be fresh, but its standing longer is no further evidence."""
+    return now_s - pack.read_s <= max(SUSTAINED_S / 2, 1.5 * pack.source.round_s)
 
 
 def _is_superfluous(pack: Pack, fresh: Iterable[Pack]) -> bool:

@@ -107,14 +107,14 @@ def threshold_rows(trips: Thresholds) -> Iterator[Row]:
     """Rows that stop short of a BMS that is set tighter than the profile expects."""
     cell_high = trips.cell_high_mv and trips.cell_high_mv - CELL_MARGIN_MV
     cell_low = trips.cell_low_mv and trips.cell_low_mv + CELL_MARGIN_MV
-    for watch, at, back, believable, stopped in (
-        (Watch.HIGHEST_CELL_MV, cell_high, -50, (3300, 4000), "charge_c"),
-        (Watch.LOWEST_CELL_MV, cell_low, 100, (2000, 3200), "discharge_c"),
-        (Watch.HOTTEST_CELL_C, trips.charge_hot_c, -3, (30, 100), "charge_c"),
-        (Watch.HOTTEST_CELL_C, trips.discharge_hot_c, -3, (30, 100), "discharge_c"),
-        (Watch.COLDEST_CELL_C, trips.charge_cold_c, 1, (-40, 15), "charge_c"),
-        (Watch.COLDEST_CELL_C, trips.discharge_cold_c, 1, (-40, 15), "discharge_c"),
+    for watch, at, back, stopped in (
+        (Watch.HIGHEST_CELL_MV, cell_high, -50, "charge_c"),
+        (Watch.LOWEST_CELL_MV, cell_low, 100, "discharge_c"),
+        (Watch.HOTTEST_CELL_C, trips.charge_hot_c, -3, "charge_c"),
+        (Watch.HOTTEST_CELL_C, trips.discharge_hot_c, -3, "discharge_c"),
+        (Watch.COLDEST_CELL_C, trips.charge_cold_c, 1, "charge_c"),
+        (Watch.COLDEST_CELL_C, trips.discharge_cold_c, 1, "discharge_c"),
     ):
-        if at is not None and believable[0] <= at <= believable[1]:
+        if at is not None:
             row = {"name": "BMS threshold", "watches": watch, "at": at, "release": at + back, stopped: 0}
             yield Row.model_validate(row)

@@ -29,27 +29,24 @@ def _temperature_c(pack: Pack) -> float | None:
     return sum(sensors_c) / len(sensors_c) if current else (low_c + high_c) / 2
 
 
-def totals(packs: Sequence[Pack], behind: Sequence[Pack], soc_pct: float, *, whole: bool) -> Totals:
+def totals(packs: Sequence[Pack], beside: Sequence[Pack], soc_pct: float, *, whole: bool) -> Totals:
     """`whole` says that no pack is missing; only then can a protection be the whole stack's.
 
-    It must also be that of each pack that can be read `behind` a master's totals.
+    It must also be that of each pack that answers `beside` these: behind totals, or off the busbar.
     """
     highest, lowest = _extreme(packs, Watch.HIGHEST_CELL_MV, 1), _extreme(packs, Watch.LOWEST_CELL_MV, -1)
     assert highest and lowest, "a pack is online only once its cells have been read"
     # A pack that has the wrong cell count, or is cut off, does not show the inverter's voltage.
     alike = [pack for pack in packs if pack.fits_profile] or packs
-    connected = [pack for pack in alike if pack.on_busbar and not pack.switched_off]
+    connected = [pack for pack in alike if not pack.switched_off]
     warnings: set[Alarm] = set()
-    for pack in (*packs, *behind):
+    for pack in (*packs, *beside):
         warnings.update(pack.reading.warnings or (), pack.reading.protections or ())
-    reported = [frozenset() if pack.is_blind else pack.protections for pack in (*packs, *behind)]
+    reported = [frozenset() if pack.is_blind else pack.protections for pack in (*packs, *beside)]
     protections = frozenset.intersection(*reported) if whole else frozenset()
     cycles = _mean(pack.reading.cycles for pack in packs)
     return Totals(
-        voltage_v=_mean(
-            pack.reading.voltage_v for pack in connected or [p for p in alike if p.on_busbar] or alike
-        )
-        or 0.0,
+        voltage_v=_mean(pack.reading.voltage_v for pack in connected or alike) or 0.0,
         current_a=sum(pack.current_a for pack in packs),
         soc_pct=soc_pct,
         capacity_ah=sum(pack.full_ah for pack in packs),

@@ -6,7 +6,12 @@ from math import inf
 from typing import Any
 
 from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, Pack
-from gateway.control.observe.plausibility import implied_cells, impossibility
+from gateway.control.observe.plausibility import (
+    believable_trips,
+    believable_window_v,
+    implied_cells,
+    impossibility,
+)
 from gateway.control.observe.table import Table, threshold_rows
 from gateway.control.observe.temperatures import Temperatures
 from gateway.control.profile import Watch
@@ -83,6 +88,7 @@ class Track:
             self._cells_s = now_s
         reply = self._with_lapses(reply, now_s)
         self.temperatures.take(reply, now_s)
+        self.pack = self._with_bounds(before, reply)
         pack = self._measured(before.reading.updated(reply), reply, now_s)
         self.pack = self._with_switches(pack, reply, now_s)
         return True
@@ -97,6 +103,17 @@ class Track:
             elif max(self._given_s.get(field, inf), self._heard_since_s) < too_old_s:
                 reply = reply._replace(**{field: lapsed})
         return reply
+
+    def _with_bounds(self, pack: Pack, reply: Reading) -> Pack:
+        cell_count = self._policy.profile.cells
+        window_v = believable_window_v(reply, pack.floor_v, pack.top_v, cell_count)
+        if window_v != (pack.floor_v, pack.top_v):
+            pack = pack._replace(floor_v=window_v[0], top_v=window_v[1])
+        trips = believable_trips(reply.thresholds, pack.trips, cell_count) if reply.thresholds else pack.trips
+        if trips != pack.trips:
+            rows = (*self._policy.pack_rows, *threshold_rows(trips))
+            pack = pack._replace(trips=trips, table=pack.table.with_rows(rows))
+        return pack
 
     def size_like(self, capacity_ah: float) -> None:
         """For a master's totals, which name no capacity."""
@@ -122,8 +139,6 @@ class Track:
             count = len(reading.cell_voltages_mv)
         elif reply.voltage_v is not None and reply.cell_min_mv and reply.cell_max_mv:
             count = implied_cells(reply.voltage_v, reply.cell_min_mv, reply.cell_max_mv, profile.cells)
-        if reply.thresholds and reply.thresholds != pack.reading.thresholds:
-            table = table.with_rows((*self._policy.pack_rows, *threshold_rows(reply.thresholds)))
         cells_mv = sorted(reading.cell_voltages_mv or [1000 * volts / max(1, count)])
         values = {
             Watch.HIGHEST_CELL_MV: reading.cell_max_mv,

@@ -1,12 +1,12 @@
 """What a rule goes by, and what it gives."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from enum import StrEnum, auto
 from typing import NamedTuple
 
 from gateway.control.estimate.estimator import Known
+from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import Pack
-from gateway.control.observe.roster import Observed
 from gateway.control.settings import Policy
 from gateway.model import Direction, Limit, Notice
 
@@ -52,17 +52,11 @@ class Facts(NamedTuple):
 
     def full_a(self, direction: Direction) -> float:
         """The stack's current with nothing holding it back."""
-        packs = self.conducting(direction)
+        packs = self.seen.conducting(direction)
         full_a = sum(self.policy.pack_a(direction, pack.capacity_ah).value * pack.units for pack in packs)
         if not any(pack.reading.whole_stack for pack in packs):
             return full_a
-        count = sum(pack.units for pack in packs)  # a master counts those that are switched off too
-        off = sum(direction in pack.blocked for pack in (*self.seen.displaced, *self.seen.lost))
-        return full_a * max(1, count - off) / count
-
-    def conducting(self, direction: Direction) -> Sequence[Pack]:
-        """All that are online, if none conducts."""
-        return [pack for pack in self.seen.online if direction not in pack.blocked] or self.seen.online
+        return full_a * max(1, self.seen.carriers_behind_totals(direction)) / sum(p.units for p in packs)
 
 
 def tightest(caps: Iterable[tuple[Quantity, Limit]]) -> Allowed:

@@ -19,8 +19,7 @@ NARROWEST_TAPER_MV = 50  # per cell
 
 
 def cell_hold(facts: Facts) -> Caps:
-    packs = (*facts.seen.online, *facts.seen.displaced, *facts.seen.lost)
-    rooms = [(cell_room_mv(pack, facts.known.cells.get(pack.id)), pack) for pack in packs]
+    rooms = [(cell_room_mv(pack, facts.known.cells.get(pack.id)), pack) for pack in facts.seen.bounding]
     room_mv, pack = min(rooms, key=lambda room: room[0])
     if (part := cell_part(pack, room_mv)) < 1:
         stack, place = facts.known.stack, pack.place(Watch.HIGHEST_CELL_MV)
@@ -60,16 +59,14 @@ def overcurrent(facts: Facts) -> Caps:
 def heater(facts: Facts) -> Caps:
     """The one rule that lifts a stop: only if nothing but cold stops the charge, in packs that are read."""
     pack_a, seen, own = facts.policy.charging.heater_current_a, facts.seen, facts.own
-    has_lost_stop = any(pack.on_busbar and not own[pack.id][CHARGE].value for pack in seen.lost)
-    if not pack_a or facts.known.heater_is_misused or has_lost_stop:
+    if not pack_a or facts.known.heater_is_misused:
         return
-    stopped = [pack for pack in (*seen.connected, *seen.displaced) if not own[pack.id][CHARGE].value]
+    stopped = [pack for pack in seen.bounding if not own[pack.id][CHARGE].value]
     is_too_full = facts.known.soc_rows and facts.known.soc_rows.stopping(CHARGE)
     if stopped and not is_too_full and all(_is_only_cold(pack, facts.policy) for pack in stopped):
         units = min(facts.known.stack.pack_count, sum(pack.units for pack in stopped))
         # If the heaters do not take it, any one warm pack may.
-        packs = (*seen.online, *seen.displaced, *seen.lost)
-        warm_a = [a for p in packs if CHARGE not in p.blocked and (a := own[p.id][CHARGE].value)]
+        warm_a = [a for p in seen.bounding if CHARGE not in p.blocked and (a := own[p.id][CHARGE].value)]
         reason = Reason("heater", "too cold to charge; this current is for the heaters", stopped[0].id)
         yield CHARGE, Limit(min([pack_a * units, *warm_a]), reason)
 
@@ -97,8 +94,7 @@ def toward(facts: Facts, end_v: float, reason: Reason) -> Caps:
 
 def reachable_v(facts: Facts, aim_v: Limit) -> float:
     """A BMS may allow less."""
-    packs = (*facts.seen.online, *facts.seen.lost)
-    owns = (facts.own[pack.id] for pack in packs if pack.fits_profile and pack.on_busbar)
+    owns = (facts.own[pack.id] for pack in facts.seen.bounding if pack.fits_profile)
     return min([aim_v.value, *(own[Volts.TOP].value for own in owns if Volts.TOP in own)])
 
 
@@ -111,4 +107,4 @@ def _is_only_cold(pack: Pack, policy: Policy) -> bool:
     causes = [row.is_for_cold for row in pack.table.stopping(CHARGE)]
     causes += [reason.text in COLD_ALARMS for reason in charge_faults(pack, policy)]
     refuses = pack.reading.charge_allowed is False or pack.reading.charge_current_limit_a == 0
-    return bool(causes) and all(causes) and not refuses
+    return bool(causes) and all(causes) and not (refuses or pack.is_lost)

@@ -12,7 +12,6 @@ from gateway.model import Alarm, Direction, Limit, Notice, Reason
 BLIND_RATE_C = 0.2
 LAST_RATE_C = 0.05  # a stop fades to this and then cuts: fading to nothing, it would never be reached
 CURRENT_MARGIN_A, VOLTAGE_MARGIN_V = 2.0, 0.4  # short of a BMS's own thresholds
-MIDDLE_CELL_V = 3.25
 _BOTH_WAYS = {Alarm.AMBIENT_OVERTEMPERATURE, Alarm.AMBIENT_UNDERTEMPERATURE, Alarm.MOSFET_OVERTEMPERATURE}
 _BOTH_WAYS |= {Alarm.REVERSE_POLARITY, Alarm.HARDWARE_FAULT}
 _STOPPED_BY = {
@@ -85,15 +84,14 @@ def bms_protection(pack: Pack, policy: Policy) -> Caps:
 
 def bms_threshold(pack: Pack, policy: Policy) -> Caps:
     """Its thresholds for cells and temperatures are rows of its table."""
-    if not (trips := pack.reading.thresholds):
-        return
+    trips = pack.trips
     for direction, trip_a in ((CHARGE, trips.charge_current_a), (DISCHARGE, trips.discharge_current_a)):
-        if trip_a and trip_a > 2 * CURRENT_MARGIN_A:
+        if trip_a:
             reason = Reason("BMS threshold", f"{direction} overcurrent at {trip_a:g} A", pack.id)
             yield direction, Limit(trip_a - CURRENT_MARGIN_A, reason)
     by_pack_v = trips.pack_high_v and trips.pack_high_v - VOLTAGE_MARGIN_V
     by_cells_v = trips.cell_high_mv and (trips.cell_high_mv - CELL_MARGIN_MV) * policy.profile.cells / 1000
-    yield from _window("BMS threshold", pack, policy, trips.pack_low_v, by_pack_v, by_cells_v)
+    yield from _window("BMS threshold", pack, trips.pack_low_v, by_pack_v, by_cells_v)
 
 
 def bms(pack: Pack, policy: Policy) -> Caps:
@@ -107,9 +105,9 @@ def bms(pack: Pack, policy: Policy) -> Caps:
             yield direction, Limit(0.0, Reason("BMS", f"it does not allow {direction}", pack.id))
         if limit_a is not None and direction not in pack.outlived:
             yield direction, Limit(limit_a, Reason("BMS", f"its own {direction} limit", pack.id))
-    floor_v = None if DISCHARGE in pack.outlived else said.discharge_voltage_limit_v
-    top_v = None if CHARGE in pack.outlived else said.charge_voltage_limit_v
-    yield from _window("BMS", pack, policy, floor_v, top_v)
+    floor_v = None if DISCHARGE in pack.outlived else pack.floor_v
+    top_v = None if CHARGE in pack.outlived else pack.top_v
+    yield from _window("BMS", pack, floor_v, top_v)
 
 
 def no_alarms(pack: Pack, policy: Policy) -> Caps:
@@ -161,10 +159,8 @@ def _at_rate(pack: Pack, rate_c: float, row: SignedRow, text: str) -> Limit:
     )
 
 
-def _window(rule: str, pack: Pack, policy: Policy, floor_v: float | None, *tops_v: float | None) -> Caps:
-    """A voltage that would make an inverter dump the battery, or never use it, is taken for a bad one."""
-    middle_v = MIDDLE_CELL_V * policy.profile.cells
-    if top_v := min((volts for volts in tops_v if volts and volts > middle_v), default=None):
+def _window(rule: str, pack: Pack, floor_v: float | None, *tops_v: float | None) -> Caps:
+    if top_v := min(filter(None, tops_v), default=None):
         yield Volts.TOP, Limit(round(top_v, 3), Reason(rule, "its highest voltage", pack.id))
-    if floor_v and floor_v < middle_v:
+    if floor_v:
         yield Volts.FLOOR, Limit(floor_v, Reason(rule, "its lowest voltage", pack.id))

@@ -15,12 +15,12 @@ UNEVEN_BELOW = 0.9  # of the sum of the packs' limits: from here the shares are 
 
 def voltages(facts: Facts) -> Caps:
     """The phase's own, within every pack's window: they all have the busbar's voltage."""
-    seen, stack = facts.seen, facts.known.stack
+    stack = facts.known.stack
     yield Volts.TOP, facts.aim.charge_v
     yield Volts.FLOOR, facts.policy.discharge_v
     # Shrunk below the proper packs beside it, the charge voltage would have those discharged.
     proper_v = stack.voltage_v if stack.cells_per_pack == facts.policy.profile.cells else 0.0
-    for pack in (pack for pack in (*seen.online, *seen.displaced, *seen.lost) if pack.on_busbar):
+    for pack in facts.seen.bounding:
         for quantity, limit in facts.own[pack.id].items():
             if quantity is Volts.TOP and not pack.fits_profile:
                 yield quantity, limit._replace(value=max(limit.value, proper_v))
@@ -32,16 +32,15 @@ def share(facts: Facts, *, by_room: bool = False) -> Caps:
     """The lowest of (pack limit ÷ its share). A pack that has blocked a direction stops nobody else."""
     online = facts.seen.online
     for direction in DIRECTIONS:
-        conducting = [pack for pack in online if direction not in pack.blocked]
-        if not conducting:
+        conducting = [pack for pack in (*online, *facts.seen.lost) if direction not in pack.blocked]
+        if all(pack.is_lost for pack in conducting):
             own = min((facts.own[pack.id][direction] for pack in online), key=lambda limit: limit.value)
             off = Reason("BMS", f"{direction} is switched off", online[0].id if len(online) == 1 else None)
             yield direction, Limit(0.0, off if own.value else own.reason)
             continue
         limits = [_by_shares(facts, direction, conducting, each) for each in facts.known.factors[direction]]
         if by_room:
-            lost = [pack for pack in facts.seen.lost if direction not in pack.blocked]
-            is_uneven = _is_uneven([*conducting, *lost], facts.known.factors[direction][0])
+            is_uneven = _is_uneven(conducting, facts.known.factors[direction][0])
             limits = [_with_reserve(limit, facts, direction, is_uneven=is_uneven) for limit in limits]
             limits += _by_room(facts, direction, is_uneven=is_uneven)
         yield from ((direction, limit) for limit in (*limits, *_behind_totals(facts, direction)))
@@ -56,11 +55,10 @@ def _by_shares(facts: Facts, direction: Direction, conducting: Sequence[Pack], f
 
     It does so as if it were the only such pack, so that losing one more never raises the limit.
     """
-    lost = [pack for pack in facts.seen.lost if direction not in pack.blocked]
-    is_any_free = any(pack.carries(direction) for pack in (*conducting, *lost))
-    carriers = [pack for pack in conducting if pack.carries(direction) or not is_any_free]
+    free = [pack for pack in conducting if pack.carries(direction)]
+    carriers = [pack for pack in free or conducting if not pack.is_lost]
     carried, counted_on = sum(weight(pack, factors) for pack in carriers), {pack.id for pack in carriers}
-    among = [(p, carried + (0 if p.id in counted_on else weight(p, factors))) for p in (*conducting, *lost)]
+    among = [(p, carried + (0 if p.id in counted_on else weight(p, factors))) for p in conducting]
     value_a, pack = min(
         ((facts.own[p.id][direction].value * total / weight(p, factors), p) for p, total in among),
         key=lambda bound: round(bound[0], 6),
@@ -73,7 +71,7 @@ def _by_shares(facts: Facts, direction: Direction, conducting: Sequence[Pack], f
 
 def _own_reason(facts: Facts, direction: Direction, pack: Pack) -> Reason:
     reason = facts.own[pack.id][direction].reason
-    if any(pack is each for each in facts.seen.lost):
+    if pack.is_lost:
         return reason._replace(text=f"{reason.text}, when last heard", pack=pack.id)
     return reason
 
@@ -98,10 +96,10 @@ def _behind_totals(facts: Facts, direction: Direction) -> Iterator[Limit]:
     seen, factors = facts.seen, facts.known.factors[direction][0]
     if not (totals := [pack for pack in (*seen.online, *seen.lost) if pack.reading.whole_stack]):
         return
-    singles = [pack for pack in (*seen.online, *seen.displaced, *seen.lost) if not pack.reading.whole_stack]
-    count = max(facts.known.stack.pack_count, *(pack.units for pack in totals))
-    carriers = max(0, count - sum(not pack.carries(direction) for pack in singles))
-    conducting = [pack for pack in singles if direction not in pack.blocked]
+    carriers = seen.carriers_behind_totals(direction)
+    conducting = [
+        pack for pack in seen.bounding if not (pack.reading.whole_stack or direction in pack.blocked)
+    ]
     for pack in (*conducting, *totals):
         among = max(bool(conducting), carriers + (not pack.carries(direction)))
         own_a = facts.own[pack.id][direction].value / pack.units / max(1.0, factors.get(pack.id, 1.0))

@@ -9,11 +9,11 @@ from gateway.control.estimate.estimator import Known
 from gateway.control.estimate.obedience import READS_OFF_V
 from gateway.control.estimate.soc import GAUGE_WITHIN_PCT, glided, mean_pct
 from gateway.control.memory import StoredCharge
+from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import CHARGE, FLOWING_A, NOISE_A
-from gateway.control.observe.roster import Observed
+from gateway.control.observe.plausibility import MIDDLE_CELL_V
 from gateway.control.rules.facts import Aim, Facts
 from gateway.control.rules.managed import reachable_v
-from gateway.control.rules.pack import MIDDLE_CELL_V
 from gateway.control.settings import Policy
 from gateway.control.timing import SUSTAINED_S, Held, Latch
 from gateway.control.volts import STEP_V, clear_of
@@ -102,10 +102,7 @@ class Phases(FixedCharge):
         )
         if (controls.max_charge_voltage_v or inf) < charge_v.value:  # then it is not the inverter's doing
             self._stalled, self._falls_short = Held(), Latch()
-        phase, shown_s = (
-            before.phase,
-            elapsed_s * any(p.is_recent(facts.seen.at_s) for p in facts.seen.online),
-        )
+        phase, shown_s = before.phase, facts.seen.shown_s
         for origin, sign, for_s, to in TRANSITIONS:
             if self._held[sign].follow(origin == before.phase and getattr(signs, sign), shown_s, for_s):
                 phase = to if phase == before.phase else phase
@@ -136,10 +133,15 @@ class Phases(FixedCharge):
         self._since_nearly_full_s = 0.0 if is_nearly_full else self._since_nearly_full_s + elapsed_s
         self._full_due |= 0 < self._policy.charging.full_charge_every_days * DAY_S <= self._since_full_s
         is_asked = self.aim.phase == "bulk" and _bms_wants_full(facts.seen)
-        self._full_due |= self._bms_asks.follow(is_asked, elapsed_s)
+        self._full_due |= self._bms_asks.follow(is_asked, facts.seen.shown_s)
 
     def _signs(self, facts: Facts, elapsed_s: float, *, wants_full: bool, aims_higher: bool) -> Signs:
-        policy, known, stack, packs = self._policy, facts.known, facts.known.stack, facts.conducting(CHARGE)
+        policy, known, stack, packs = (
+            self._policy,
+            facts.known,
+            facts.known.stack,
+            facts.seen.conducting(CHARGE),
+        )
         rate_c, short_v = (
             max(p.rate_c for p in packs),
             reachable_v(facts, self.aim.charge_v) - stack.voltage_v,
@@ -167,7 +169,9 @@ class Phases(FixedCharge):
                 self._stalled.follow(is_stalled, elapsed_s, FULL_TAIL_FOR_S), can_go_no_higher
             )
         spread_mv = max(pack.highest_mv - pack.lowest_mv for pack in packs)
-        is_balanced = self._balanced.follow(can_go_no_higher and spread_mv <= BALANCED_WITHIN_MV, elapsed_s)
+        is_balanced = self._balanced.follow(
+            can_go_no_higher and spread_mv <= BALANCED_WITHIN_MV, facts.seen.shown_s
+        )
         has_tailed = is_balanced and self._tail_s >= (FULL_TAIL_FOR_S if wants_full else TAIL_FOR_S)
         could_be_full = any(known.cells[pack.id].could_be_full(pack) for pack in packs)
         low_v = min(MIDDLE_CELL_V * stack.cells_per_pack, policy.float_v.value - READS_OFF_V)
@@ -193,7 +197,7 @@ class Phases(FixedCharge):
             and reachable_v(facts, policy.full_charge_v) > policy.charge_v.value
         )
         if would_help and self._since_gauge_reset_s >= RESET_GAUGES_EVERY_S:
-            full = [pack for pack in facts.seen.connected if known.cells[pack.id].could_be_full(pack)]
+            full = [pack for pack in facts.seen.online if known.cells[pack.id].could_be_full(pack)]
             self._full_due = any(pack.gauge_pct < 101 - GAUGE_WITHIN_PCT for pack in full)
 
     def _descent_v(self, facts: Facts, elapsed_s: float) -> float:
@@ -228,8 +232,8 @@ class Phases(FixedCharge):
 
 
 def _chargeable_pct(facts: Facts) -> float:
-    return mean_pct(facts.conducting(CHARGE), lambda pack: facts.known.soc_pct[pack.id])
+    return mean_pct(facts.seen.conducting(CHARGE), lambda pack: facts.known.soc_pct[pack.id])
 
 
 def _bms_wants_full(seen: Observed) -> bool:
-    return any(pack.reading.full_charge_request for pack in seen.connected)
+    return any(pack.reading.full_charge_request for pack in seen.online)

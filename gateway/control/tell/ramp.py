@@ -20,6 +20,7 @@ BY_SHARES_S = 60.0  # several rounds and answers, so that one reading's ripple d
 RIPPLE = 0.1  # it moves a limit by this much through the shares, and that is not held back
 SHORT_BY_V = 0.03  # of a step: what the plateau rises while the limit follows
 _RATED = ("profile", "setting")
+_BY_VOLTAGE_OR_BMS = ("cell hold", "taper", "float", "BMS", "BMS protection", "BMS threshold")
 _VOLTAGES = (Watch.HIGHEST_CELL_MV, Watch.PACK_V)
 _AT_THE_TOP = Reason("taper", "the limit rises slowly at the top of the charge")
 _AFTER_SHARES = Reason("share", "the limit rises slowly, since the packs have shared the current unevenly")
@@ -55,13 +56,14 @@ class Recovery:
 
 
 def _cause(limit: Limit, facts: Facts) -> Cause:
-    rows = (row.name for row in facts.policy.profile.rows if row.watches not in _VOLTAGES)
-    if limit.reason.rule not in (*_RATED, "share") and limit.reason.rule not in rows:
+    seen, rows = facts.seen, facts.policy.profile.rows
+    if limit.reason.rule in (*_BY_VOLTAGE_OR_BMS, *(row.name for row in rows if row.watches in _VOLTAGES)):
         return "voltage"
-    # A pack that is switched off counts as if it were back: nothing is known of the shares by then.
-    off = (pack for pack in facts.seen.online if CHARGE in pack.blocked)
-    summed_a = sum(facts.policy.pack_a(CHARGE, pack.capacity_ah).value for pack in off)
-    summed_a += sum(facts.own[p.id][CHARGE].value for p in facts.seen.online if CHARGE not in p.blocked)
+    # A pack that is switched off or isolated counts as if it were back: by then its share is unknown.
+    summed_a = sum(
+        (facts.policy.pack_a(CHARGE, p.capacity_ah) if CHARGE in p.blocked else facts.own[p.id][CHARGE]).value
+        for p in (*seen.online, *seen.isolated)
+    )
     return "shares" if limit.value < UNEVEN_BELOW * summed_a else "other"
 
 
@@ -71,7 +73,7 @@ def _recovers_in_s(cause: Cause, facts: Facts) -> float | None:
     if phase not in ON_THE_KNEE_S or most_a < -0.01 * stack.capacity_ah:
         return None
     # The cut itself takes a resistance's voltage away, so the cells need not be on the knee any more.
-    is_high = any(pack.highest_mv > lfp.UPPER_PLATEAU_MV for pack in facts.seen.connected)
+    is_high = any(pack.highest_mv > lfp.UPPER_PLATEAU_MV for pack in facts.seen.online)
     if is_high and (cause == "voltage" or phase != "bulk"):
         is_filling = any(pack.rate_c > BULK_C for pack in facts.seen.online)  # one came back emptier
         return ON_THE_KNEE_S["bulk" if is_filling else phase]
@@ -84,7 +86,7 @@ def short_of_a_step(last_a: float, facts: Facts, elapsed_s: float) -> Caps:
     So the limit is moved to where the voltage stays just short of it. Only the quick half of the highest
     resistance shows within one answer.
     """
-    capacity_ah = sum(pack.full_ah for pack in facts.conducting(CHARGE))
+    capacity_ah = sum(pack.full_ah for pack in facts.seen.conducting(CHARGE))
     answer_s = ANSWERS_WITHIN_S + 2 * facts.seen.round_s
     for pack in (pack for pack in facts.seen.online if pack.carries(CHARGE) and pack.fits_profile):
         for index, volts in pack.table.engaged.items():

@@ -24,5 +24,5 @@ class ForceCharge:
                 on=is_low or (pack.voltage_v < rule.start_v and not is_sagging),
                 off=soc_pct >= rule.stop_soc_pct and pack.voltage_v >= rule.stop_v,
             )
-            is_wanted |= pack.on_busbar and (is_needy or bool(pack.reading.force_charge_request))
+            is_wanted |= is_needy or bool(pack.reading.force_charge_request)
         return is_wanted

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from gateway.control.memory import Memory
 from gateway.control.observe.lost import NEARLY_EMPTY_PCT
+from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import CHARGE, DISCHARGE
-from gateway.control.observe.roster import Observed
 from gateway.control.remote import Remote
 from gateway.control.rules import owner
 from gateway.control.rules.facts import Aim, Allowed, Facts, Volts, tightest
@@ -59,7 +59,7 @@ class Teller:
             full_charge_request=may_charge and policy.full_charge_request and facts.aim.wants_grid,
         )
         self._last_good = stack, limits
-        is_stopped = not all(facts.own[pack.id][DISCHARGE].value for pack in facts.conducting(DISCHARGE))
+        is_stopped = not all(facts.own[pack.id][DISCHARGE].value for pack in facts.seen.conducting(DISCHARGE))
         if not before or is_stopped or facts.seen.heard_s >= facts.seen.at_s - elapsed_s - 1e-6:
             self._last_heard_a = limits.discharge_a.value
         return Told(stack, limits)

@@ -5,8 +5,8 @@ from math import inf
 
 from gateway.control.memory import StoredEmptyStack
 from gateway.control.observe.lost import NEARLY_EMPTY_PCT
+from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, Pack
-from gateway.control.observe.roster import Observed
 from gateway.control.rules.facts import Caps, Facts, Volts
 from gateway.control.rules.pack import LAST_RATE_C, charge_faults
 from gateway.control.settings import Policy
@@ -45,8 +45,7 @@ class Waker:
 
     def watch(self, facts: Facts, elapsed_s: float) -> None:
         """While packs answer."""
-        online, stack = facts.seen.connected, facts.known.stack
-        lost = [pack for pack in facts.seen.lost if pack.on_busbar]
+        online, lost, stack = facts.seen.online, facts.seen.lost, facts.known.stack
         self._silent_s, self._offered_s, self.notices = 0.0, -inf, ()
         self._last_heard = (*online, *lost)
         stopped = (pack for pack in online if not facts.own[pack.id][DISCHARGE].value)
@@ -68,7 +67,7 @@ class Waker:
 
     def is_offering(self, seen: Observed, elapsed_s: float, *, asked: bool) -> bool:
         """While there are no fresh limits. Packs may answer all the same, in the first round."""
-        now_s, heard = seen.at_s, bool(seen.connected) or seen.only_impossible
+        now_s, heard = seen.at_s, bool(seen.online) or seen.only_impossible
         known = {pack.id for pack in self._last_heard}
         self._last_heard = [pack for pack in seen.lost if pack.id in known]  # with any alarms since
         self._silent_s += elapsed_s
