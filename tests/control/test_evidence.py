@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from gateway.control.controller import Controller
-from gateway.model import Alarm, Reading, Source
+from gateway.model import Alarm, Reading, Source, Thresholds
 from tests.control.test_managed import after, floating, managed, restart, set_all
 from tests.support.bench import Bench, cells
 
@@ -726,3 +726,53 @@ def test_a_high_cell_off_the_busbar_slows_no_rise():
     for address in (1, 2):
         bench.set(address, cell_voltages_mv=(3280,) * 16, charge_allowed=True)
     assert bench.currents(60)[0] == 100
+
+
+def test_the_limit_rises_at_once_when_the_heaters_have_done_their_work():
+    bench = managed(heater_current_a=2)
+    set_all(bench, 3330, cell_temperatures_c=(-2.0,) * 4)
+    assert bench.currents(60)[0] == 4
+    set_all(bench, 3330)
+    assert bench.currents()[0] == 100
+
+
+@pytest.mark.parametrize(
+    ("good", "bad"),
+    [
+        ({"charge_voltage_limit_v": 54.0}, {"charge_voltage_limit_v": 0.0}),
+        ({"discharge_voltage_limit_v": 50.0}, {"discharge_voltage_limit_v": 655.3}),
+        ({"thresholds": Thresholds(cell_high_mv=3450)}, {"thresholds": Thresholds(cell_high_mv=65535)}),
+        ({"thresholds": Thresholds(charge_current_a=15)}, {"thresholds": Thresholds(charge_current_a=0)}),
+        ({"thresholds": Thresholds(charge_cold_c=10)}, {"thresholds": Thresholds(charge_cold_c=-273)}),
+    ],
+)
+def test_a_bound_from_a_bms_that_cannot_be_true_lifts_no_good_one(good, bad):
+    def limits(*replies):
+        bench = managed(1)
+        for reply in replies:
+            bench.set(0, cell_temperatures_c=(9.0,) * 4, **reply)
+            told = bench.run(20).limits
+        return told
+
+    assert limits(good, bad) == limits(good) != limits(bad) == limits({})
+
+
+def test_a_pack_off_the_busbar_is_no_witness_that_a_lost_packs_cause_has_passed():
+    bench = managed(3)
+    bench.set(0, cell_voltages_mv=(3100,) * 16, soc_pct=5)
+    bench.set(1, current_a=-5, cell_temperatures_c=(-1.0,) * 4)
+    bench.set(2, current_a=-5)
+    assert bench.currents(40)[0] == 0
+    del bench.packs[1]
+    bench.run(20)
+    bench.set(0, cell_voltages_mv=(3100,) * 16, soc_pct=5, cell_temperatures_c=(40.0,) * 4)
+    assert bench.currents(120)[0] == 0
+
+
+def test_a_pack_off_the_busbar_leaves_the_stacks_figures_but_still_warns():
+    bench = behind_a_breaker()
+    bench.packs[0] = bench.packs[0]._replace(protections=frozenset({Alarm.HARDWARE_FAULT}))
+    snapshot = bench.run(30)
+    stack = snapshot.totals
+    assert (stack.capacity_ah, stack.lowest_cell_mv.pack, snapshot.packs_online) == (100, "1", 2)
+    assert stack.warnings == {Alarm.HARDWARE_FAULT}
