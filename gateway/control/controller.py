@@ -124,7 +124,8 @@ class Controller:
         return judged
 
     def _allow_packs(self, seen: Observed, soc_rows: Table | None) -> dict[str, Allowed]:
-        return {p.id: with_soc_rows(self._judge(p).own, p, self.policy, soc_rows) for p in seen.listed}
+        self._judged = {pack.id: self._judge(pack) for pack in seen.listed}
+        return {key: with_soc_rows(j.own, j.pack, self.policy, soc_rows) for key, j in self._judged.items()}
 
     def _snapshot(self, seen: Observed, own: dict[str, Allowed], told: Told) -> Snapshot:
         facts, controls, energy_kwh = self._facts, self.remote.controls, self._estimator.energy_kwh

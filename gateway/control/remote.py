@@ -76,10 +76,8 @@ class Remote:
         `unfaded_pct` counts lost packs in full, and is None while no pack is read.
         """
         controls, self._is_dark = self.controls, is_dark
-        # Under a lower voltage cap a full charge would never be complete, and so pass the ceiling for ever.
-        may_pass = aim.passes_ceiling and (controls.max_charge_voltage_v or inf) >= aim.charge_v.value
         for direction, bound_pct, sign in (
-            (Direction.CHARGE, 100.0 if may_pass else controls.soc_ceiling_pct, 1),
+            (Direction.CHARGE, 100.0 if aim.passes_ceiling else controls.soc_ceiling_pct, 1),
             (Direction.DISCHARGE, controls.soc_floor_pct, -1),
         ):
             is_set, room_pct = 0 < bound_pct < 100, sign * (bound_pct - soc_pct)

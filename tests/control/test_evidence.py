@@ -776,3 +776,74 @@ def test_a_pack_off_the_busbar_leaves_the_stacks_figures_but_still_warns():
     stack = snapshot.totals
     assert (stack.capacity_ah, stack.lowest_cell_mv.pack, snapshot.packs_online) == (100, "1", 2)
     assert stack.warnings == {Alarm.HARDWARE_FAULT}
+
+
+def test_after_a_trip_the_voltage_limit_does_not_follow_a_discharge_down():
+    bench, tripped = managed(1), {"protections": frozenset({Alarm.CHARGE_OVERCURRENT})}
+    for cell_mv, current_a in ((3300, 0), (3290, -10), (3250, -10), (3250, 0)):
+        set_all(bench, cell_mv, current_a=current_a, **tripped)
+        snapshot = bench.run(120)
+        assert snapshot.limits.charge_v.value >= snapshot.totals.voltage_v - 0.1
+    assert snapshot.limits.charge_v.reason.rule == "overcurrent"
+
+
+def test_a_switch_that_conducts_is_found_out_though_each_cut_takes_the_current_away():
+    bench = managed()
+    frozen = {"cell_temperatures_c": (-4.0,) * 4, "charge_enabled": False}
+    for current_a, seconds in ((0, 10), (20, 1), (0, 20), (20, 1), (0, 600)):
+        bench.set(0, current_a=current_a, **frozen)
+        snapshot = bench.run(seconds)
+    assert snapshot.limits.charge_a.value == 0 and "switch_conducts" in notices(snapshot)
+
+
+@pytest.mark.parametrize(
+    ("replies_c", "charge_a"),
+    [
+        ([(-1, 6, 6), (-50, -50, -50), (-50, 6, 6)], 0),
+        ([(0, 15, 15), (0, -50, 15), (15, -50, 15)], 50),
+    ],
+)
+def test_a_dead_sensor_keeps_the_stop_that_it_had_caused_and_no_other(replies_c, charge_a):
+    bench = Bench()
+    for sensors_c in replies_c:
+        bench.set(0, cell_temperatures_c=sensors_c)
+        told_a = bench.currents()[0]
+    assert told_a == charge_a
+
+
+def test_a_full_charge_that_the_voltage_cap_holds_back_buys_nothing():
+    bench = managed(force_charge=True)
+    bench.controller.remote.command("full_charge", "PRESS")
+    assert bench.run().limits.full_charge_request
+    bench.controller.remote.command("max_charge_voltage_v", "54")
+    assert not bench.run().limits.full_charge_request
+
+
+def test_a_stack_that_has_idled_at_its_stop_for_a_day_is_woken_after_a_restart_too():
+    bench = managed(1)
+    set_all(bench, 3195, soc_pct=10)
+    after(bench, 25 * HOUR_S)
+    restart(bench)
+    bench.run(60)
+    bench.packs.clear()
+    assert bench.run(30).phase == "waking"
+
+
+def test_a_wake_offer_is_not_below_the_discharge_voltage():
+    bench = managed(1, stack={"discharge_voltage_v": 52.0})
+    set_all(bench, 2800, soc_pct=1)
+    bench.run()
+    bench.packs.clear()
+    snapshot = bench.run(30)
+    assert (snapshot.phase, snapshot.limits.charge_v.value) == ("waking", 52)
+
+
+def test_a_removed_pack_that_returns_with_its_fault_cuts_at_once():
+    bench = managed()
+    bench.set(1, protections=frozenset({Alarm.HARDWARE_FAULT}))
+    bench.run()
+    faulty = bench.packs.pop(1)
+    bench.run(15)
+    bench.controller.remote.command("pack_removed", "1")
+    assert bench.currents() == (50, 50)
+    assert bench.controller.take("1", faulty, Source(), bench.now_s)

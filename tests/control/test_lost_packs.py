@@ -180,3 +180,22 @@ def test_the_reserve_for_uneven_shares_stays_when_the_odd_pack_is_lost():
         before_a = bench.currents(seconds)[1]
     del bench.packs[0]
     assert bench.currents(60)[1] <= before_a
+
+
+def test_a_cold_pack_that_is_lost_still_bounds_the_stack_beside_one_that_carries_nothing():
+    bench = Bench(3)
+    bench.set(0, current_a=10, cell_temperatures_c=(4.0,) * 4)
+    bench.set(1, current_a=10)
+    before_a = bench.currents(60)[0]
+    del bench.packs[0]
+    assert before_a == pytest.approx(20, abs=0.5) and bench.currents(600)[0] <= before_a
+
+
+def test_losing_the_last_pack_that_can_discharge_releases_no_ceiling():
+    bench = Bench(2, charging={"mode": "managed"})
+    bench.controller.remote.command("soc_ceiling_pct", "80")
+    bench.set(0, soc_pct=82)
+    bench.set(1, soc_pct=60, discharge_enabled=False)
+    assert bench.currents()[0] == 0
+    del bench.packs[0]
+    assert bench.currents(60)[0] == 0

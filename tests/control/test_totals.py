@@ -107,3 +107,43 @@ def test_totals_that_take_over_keep_the_corrections_to_the_gauges():
     before_pct = bench.run(300).totals.soc_pct
     del bench.packs[2]
     assert max(bench.run().totals.soc_pct for _ in range(60)) <= before_pct + 0.5 < 20
+
+
+@pytest.mark.parametrize("mode", ["table", "managed"])
+def test_a_pack_that_had_long_carried_nothing_leaves_no_trace_in_the_shares(mode):
+    bench = behind_a_master(3, 3, mode=mode)
+    for currents_a, seconds in (((-20, -20, 0), 600), ((-20, -20, -20), 200)):
+        for address, current_a in enumerate(currents_a):
+            bench.set(address, current_a=current_a)
+        bench.run(seconds)
+    bench.set(0, current_a=-20, cell_temperatures_c=(47.0,) * 4)
+    assert bench.currents(2)[1] == pytest.approx(30, abs=2)
+    del bench.packs[2]
+    assert 20 <= bench.currents(15)[1] <= 30
+
+
+def test_a_larger_pack_still_carries_more_when_totals_take_over():
+    bench = behind_a_master(2, count=2)
+    bench.set(1, capacity_ah=60.0)
+    assert bench.currents() == (80, 80)
+    del bench.packs[1]
+    assert bench.currents(30) == (80, 80)
+    assert bench.run().limits.charge_a.reason.rule == "share"
+
+
+@pytest.mark.parametrize("cells", [{}, {"cell_min_mv": None, "cell_max_mv": None}])
+def test_one_wild_voltage_in_the_totals_is_no_other_cell_count(cells):
+    bench = behind_a_master(1)
+    before = bench.run(5)
+    bench.packs[18] = bench.packs[18]._replace(voltage_v=30.0, **cells)
+    snapshot = bench.run()
+    assert (snapshot.limits, snapshot.totals.voltage_v) == (before.limits, 52.8)
+    assert "impossible_reading" in {notice.code for notice in snapshot.notices}
+
+
+def test_a_frozen_pack_behind_totals_that_takes_the_heater_current_ends_it():
+    bench = Bench(1, charging={"mode": "managed", "heater_current_a": 4})
+    bench.packs[18] = behind_a_master(0).packs[18]
+    for current_a, told_a in ((0, 4), (3, 0)):
+        bench.set(0, cell_temperatures_c=(-4.0,) * 4, current_a=current_a)
+        assert bench.currents()[0] == told_a

@@ -1,8 +1,9 @@
 """The estimates of each mode, gathered into one frozen value."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import inf
+from operator import attrgetter
 from statistics import fmean
 from typing import NamedTuple
 
@@ -66,7 +67,8 @@ class Estimator:
         self.energy_kwh = {CHARGE: memory.energy.charged_kwh, DISCHARGE: memory.energy.discharged_kwh}
 
     def estimate(self, seen: Observed, before: Before, elapsed_s: float) -> Known:
-        soc_pct, unfaded_pct = _means_pct(_counted(seen), lambda pack: pack.gauge_pct)
+        counted, by_gauge = _counted(seen), attrgetter("gauge_pct")
+        soc_pct, unfaded_pct = mean_pct(counted, by_gauge), mean_pct(_unfaded(counted), by_gauge)
         stack = totals(seen.online, (*seen.displaced, *seen.isolated), soc_pct, whole=not seen.missing)
         measured_s = min(elapsed_s, max(self._policy.stack.stale_after_s, 3 * seen.round_s))
         self.energy_kwh[CHARGE if stack.current_a > 0 else DISCHARGE] += (
@@ -101,13 +103,13 @@ class ManagedEstimator(Estimator):
         self._follow_packs(seen, elapsed_s, filled=before.has_filled)
         gauges, counted = self._gauges, _counted(seen)
         able = [pack for pack in counted if DISCHARGE not in pack.blocked]
-        counted = counted if all(pack.is_lost for pack in able) else able
-        soc_pct, unfaded_pct = _means_pct(counted, self._usable_pct)
+        soc_pct = mean_pct(counted if all(pack.is_lost for pack in able) else able, self._usable_pct)
+        unfaded_pct = mean_pct(_unfaded(able or counted), self._usable_pct)
         low = [pack for pack in seen.online if self._cells[pack.id].could_be_empty(pack)]
         has_stopped = any(
             _is_stopped_by_voltage(pack) for pack in low if not able or DISCHARGE not in pack.blocked
         )
-        if 0 < limit_a < inf and any(map(takes_charge_when_cold, seen.online)):
+        if 0 < limit_a < inf and any(map(takes_charge_when_cold, seen.read)):
             self._heater_misused_s = seen.at_s
         return known._replace(
             stack=replace(known.stack, soc_pct=soc_pct),
@@ -130,11 +132,11 @@ class ManagedEstimator(Estimator):
     def _follow_packs(self, seen: Observed, elapsed_s: float, *, filled: bool) -> None:
         for key in self._cells.keys() - {pack.id for pack in seen.listed}:
             del self._cells[key], self._resistances[key], self._gauges[key]  # it is out of the rack
-        for pack in seen.online:
+        for pack in seen.read:
             if pack.id not in self._resistances:
                 self._resistances[pack.id] = Resistance(pack)
                 self._gauges.setdefault(pack.id, Gauge(self._policy, self._inherited_pct(pack, seen)))
-        self._cells = self._cells | {p.id: self._resistances[p.id].follow(p, elapsed_s) for p in seen.online}
+        self._cells = self._cells | {p.id: self._resistances[p.id].follow(p, elapsed_s) for p in seen.read}
         most_pct = most_usable_pct(seen.online, self._cells, self._policy)
         for pack in seen.online:
             self._gauges[pack.id].follow(pack, self._cells[pack.id], most_pct, seen.shown_s)
@@ -194,10 +196,8 @@ def _counted(seen: Observed) -> list[Pack]:
     return [*seen.online, *(() if on_totals else seen.lost)]
 
 
-def _means_pct(packs: Sequence[Pack], soc_pct: Callable[[Pack], float]) -> tuple[float, float]:
-    """With the lost packs fading out, and with them in full."""
-    unfaded = (pack if pack.presence == 1 else pack._replace(presence=1.0) for pack in packs)
-    return mean_pct(packs, soc_pct), mean_pct(unfaded, soc_pct)
+def _unfaded(packs: Sequence[Pack]) -> list[Pack]:
+    return [pack._replace(presence=1.0) if pack.is_lost else pack for pack in packs]
 
 
 def _stands(limit: Limit, direction: Direction, pack: Pack) -> bool:

@@ -49,7 +49,7 @@ class Obedience:
         return Conduct(
             is_proven=is_sustained or has_tripped,
             is_pressing=self._is_pressing(seen, cells, lately_a, noise_a, elapsed_s),
-            is_over=has_tripped or current_a > limit_a * (1 + OVER_BY) + noise_a,
+            is_over=(has_tripped and lately_a > 0) or current_a > limit_a * (1 + OVER_BY) + noise_a,
             was_cut=limit_a < lately_a * (1 - 2 * OVER_BY),
             is_discharging=stack.current_a < -noise_a,
         )
@@ -95,14 +95,14 @@ class HoldingVoltage:
         if volts == inf and not (conduct.is_proven or conduct.is_pressing):
             return inf
         has_settled = self._unchanged.follow(True, elapsed_s, ANSWERS_WITHIN_S + 2 * round_s)
-        if conduct.is_over or conduct.is_pressing:
+        if conduct.is_discharging:  # some inverters discharge a battery that is above the limit
+            volts = max(volts, tenths_up(stack.voltage_v))
+        elif conduct.is_over or conduct.is_pressing or volts == inf:
             matching_v = stack.voltage_v + room_v
             is_new = volts == inf or conduct.was_cut or conduct.is_pressing
             volts = min(volts, matching_v if is_new else stack.voltage_v + 2 * READS_OFF_V)
             if has_settled or conduct.is_pressing:
                 volts = min(volts, max(volts + min(room_v, -STEP_V), matching_v - READS_OFF_V))
-        elif conduct.is_discharging:  # some inverters discharge a battery that is above the limit
-            volts = max(volts, tenths_up(stack.voltage_v))
         elif has_settled and limit_a:  # at the limit too, or one that obeys again could never show it
             volts += max(room_v, STEP_V * limit_a / stack.capacity_ah)
         if limit_a and volts > stack.voltage_v + 3 * READS_OFF_V:  # it is not this that holds the current

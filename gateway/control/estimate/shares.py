@@ -74,10 +74,11 @@ class Shares:
         """Their total weight stays as it was, so that a lost pack's weight keeps its meaning."""
         sizes_ah = {pack.id: pack.full_ah for pack in seen.online if pack.id in parts}
         total = sum(self._factors.get(key, 1.0) * size_ah for key, size_ah in sizes_ah.items())
-        learnt = {
-            key: max(SMALLEST_FACTOR, total * parts[key] / size_ah) for key, size_ah in sizes_ah.items()
+        weights = {
+            key: max(SMALLEST_FACTOR * size_ah, total * parts[key]) for key, size_ah in sizes_ah.items()
         }
-        return {**self._factors, **learnt}
+        scale = total / sum(weights.values())
+        return {**self._factors, **{key: scale * weights[key] / size_ah for key, size_ah in sizes_ah.items()}}
 
     def _measured(self, seen: Observed) -> Parts:
         """Each carrier's part of the current, if that can be told just now."""

@@ -29,7 +29,7 @@ class LostPack:
         self._spoke = (lost_s, 0.0)  # when its BMS last did, and how far the others' SOC had moved by then
 
     def hear(self, pack: Pack, others: Sequence[Pack], now_s: float) -> "LostPack":
-        """The little that it still says is better than an estimate, but renews only what it speaks of."""
+        """The little that it still says is better than an estimate, and renews its BMS's last word."""
         if pack.values != self._last:
             return LostPack(pack, others, self._lost_s)
         before, self._settled = self.pack, pack._replace(table=self._settled.table, is_lost=True)

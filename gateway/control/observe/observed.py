@@ -29,9 +29,13 @@ class Observed(NamedTuple):
     only_impossible: bool = False  # none is online, but one has of late reported what cannot be true
 
     @property
+    def read(self) -> Sequence[Pack]:
+        return (*self.online, *self.displaced)
+
+    @property
     def bounding(self) -> Sequence[Pack]:
         """All that are on the busbar, or may be. The stack must keep each inside its own limits."""
-        return (*self.online, *self.displaced, *self.lost)
+        return (*self.read, *self.lost)
 
     @property
     def isolated(self) -> Sequence[Pack]:

@@ -17,20 +17,22 @@ MIDDLE_CELL_V = (
 )
 
 
-def impossibility(reading: Reading, cell_count: int = 0) -> str | None:
-    """Why this reading cannot be true, if it cannot. `cell_count` is the pack's, where known."""
+def impossibility(reading: Reading, known: Reading | None = None, cell_count: int = 0) -> str | None:
+    """Why this reading cannot be true, if it cannot.
+
+    `cell_count` is what the pack has shown, if any, and `known` has its cells if those are fresh.
+    """
     cells, volts = reading.cell_voltages_mv, reading.voltage_v
     lowest, highest = (min(cells), max(cells)) if cells else (reading.cell_min_mv, reading.cell_max_mv)
     if lowest is not None and highest is not None and not CELL_MV[0] <= lowest <= highest <= CELL_MV[1]:
         return "a cell voltage that no cell can have"
     if volts is not None:
+        if known and not (lowest and highest):
+            lowest, highest = known.cell_min_mv, known.cell_max_mv
         if cells:
             fits = abs(sum(cells) / 1000 - volts) <= VOLTAGE_TOLERANCE_V
         else:
-            fits = (
-                not (cell_count and lowest and highest)
-                or implied_cells(volts, lowest, highest, cell_count) == cell_count
-            )
+            fits = not (cell_count and lowest and highest) or _adds_up(volts, lowest, highest, cell_count)
         if not fits or not PACK_V[0] <= volts <= PACK_V[1]:
             return "a pack voltage that is not the sum of its cells"
     if reading.soc_pct is not None and not 0 <= reading.soc_pct <= 100:
@@ -90,7 +92,11 @@ def is_live(temperature_c: float | None) -> bool:
 
 def implied_cells(volts: float, lowest_mv: int, highest_mv: int, expected: int) -> int:
     """The cell count that a summary's voltages allow, `expected` if they allow that."""
-    slack_v = VOLTAGE_TOLERANCE_V
-    if expected * lowest_mv / 1000 - slack_v <= volts <= expected * highest_mv / 1000 + slack_v:
+    if _adds_up(volts, lowest_mv, highest_mv, expected):
         return expected
     return round(2000 * volts / (lowest_mv + highest_mv))
+
+
+def _adds_up(volts: float, lowest_mv: int, highest_mv: int, count: int) -> bool:
+    slack_v = VOLTAGE_TOLERANCE_V
+    return count * lowest_mv / 1000 - slack_v <= volts <= count * highest_mv / 1000 + slack_v

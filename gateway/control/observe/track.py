@@ -1,7 +1,6 @@
 """One pack's replies, merged into a `Pack`, and how old each part of it is."""
 
 from collections import deque
-from itertools import islice
 from math import inf
 from typing import Any
 
@@ -37,7 +36,8 @@ class Track:
         self.pack = Pack(pack_id, Reading(address), table, values, cell_count=policy.profile.cells)
         self.temperatures = Temperatures()
         self._currents_a: deque[tuple[float, float]] = deque(maxlen=64)  # each with its time
-        self._cells_s = self._alarms_s = self._leaked_s = -inf
+        self._leaks_s: deque[float] = deque(maxlen=2)  # when such currents were read
+        self._cells_s = self._alarms_s = -inf
         self._given_s: dict[str, float] = {}  # by field of _LAPSES_TO
         self._heard_since_s = self._switched_s = now_s
         self._rejection = ("", -inf)
@@ -77,7 +77,7 @@ class Track:
         if source != self.pack.source:
             self.pack = self.pack._replace(source=source)
         before, reply = self.pack, _completed(reply)
-        if why := impossibility(reply, len(before.reading.cell_voltages_mv or ())):
+        if why := self._impossibility(reply, now_s):
             self._rejection = (why, now_s)
             return False
         if now_s - before.read_s > self.stale_after_s:
@@ -92,6 +92,13 @@ class Track:
         pack = self._measured(before.reading.updated(reply), reply, now_s)
         self.pack = self._with_switches(pack, reply, now_s)
         return True
+
+    def _impossibility(self, reply: Reading, now_s: float) -> str | None:
+        """A summary shows the cell count only by its voltage, so a wrong one may yet be put right."""
+        pack, known = self.pack, self.pack.reading
+        is_counted = known.cell_voltages_mv or (pack.fits_profile and known.voltage_v and known.cell_min_mv)
+        is_fresh = now_s - self._cells_s <= self.stale_after_s
+        return impossibility(reply, known if is_fresh else None, pack.cell_count if is_counted else 0)
 
     def _with_lapses(self, reply: Reading, now_s: float) -> Reading:
         if reply.cell_min_temperature_c is not None or reply.cell_max_temperature_c is not None:
@@ -186,24 +193,25 @@ class Track:
         self, pack: Pack, reply: Reading, off: frozenset[Direction], now_s: float
     ) -> frozenset[Direction]:
         """The cut that follows takes the current away, so this must outlast it."""
-        if off - (self.pack.switched_off - self.pack.throttled):
+        was_off = self.pack.switched_off - self.pack.throttled
+        if off - was_off:
             self._switched_s = now_s
-        way, sign = (CHARGE, 1) if pack.current_a > 0 else (DISCHARGE, -1)
-        since_s = self._switched_s + 3 * REFRESH_S
-        last_two = islice(reversed(self._currents_a), 2)
-        shown = [at_s > since_s and sign * current_a > 3 * FLOWING_A for at_s, current_a in last_two]
+        if not off & was_off:
+            self._leaks_s.clear()
+        way = CHARGE if pack.current_a > 0 else DISCHARGE
+        flows = pack.read_s > self._switched_s + 3 * REFRESH_S and abs(pack.current_a) > 3 * FLOWING_A
         # A current may be read before the switch that has just closed, so that must be said to be off again.
         is_said_again = (reply.charge_enabled if way is CHARGE else reply.discharge_enabled) is False
         kept = off & pack.leaking if self.has_leaked(now_s) else frozenset()
-        if way not in off or not is_said_again or not any(shown[:1]):
+        if not (way in off and flows and is_said_again):
             return kept
-        if shown == [True, True]:
-            self._leaked_s = now_s
+        if pack.read_s not in self._leaks_s:
+            self._leaks_s.append(pack.read_s)
         return kept | {way}
 
     def has_leaked(self, now_s: float) -> bool:
-        """Of late, and by more than one reading."""
-        return now_s - self._leaked_s < LAPSES_AFTER_S
+        """By two readings of late. They need not be in a row, since the first one cuts the current."""
+        return sum(now_s - at_s < LAPSES_AFTER_S for at_s in self._leaks_s) == 2
 
 
 def _completed(reply: Reading) -> Reading:

@@ -27,9 +27,6 @@ class Rules(NamedTuple):
         allowed = tightest([*allowed.items(), *(cap for rule in others for cap in rule(facts))])
         if lowered := allowed.pop(Volts.LOWERED_FLOOR, None):
             allowed[Volts.FLOOR] = lowered
-        # Told a charge voltage below the discharge voltage, an inverter would dump the battery, or fault.
-        least_v = min(facts.policy.discharge_v.value, allowed[Volts.FLOOR].value)
-        allowed[Volts.TOP] = allowed[Volts.TOP]._replace(value=max(least_v, allowed[Volts.TOP].value))
         return allowed
 
 

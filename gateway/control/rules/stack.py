@@ -1,6 +1,7 @@
 """The rules that make one stack of the packs, in either mode."""
 
 from collections.abc import Iterator, Sequence
+from statistics import fmean
 
 from gateway.control import lfp
 from gateway.control.estimate.shares import HIDDEN_BY_RIPPLE, Factors
@@ -15,11 +16,10 @@ UNEVEN_BELOW = 0.9  # of the sum of the packs' limits: from here the shares are 
 
 def voltages(facts: Facts) -> Caps:
     """The phase's own, within every pack's window: they all have the busbar's voltage."""
-    stack = facts.known.stack
     yield Volts.TOP, facts.aim.charge_v
     yield Volts.FLOOR, facts.policy.discharge_v
     # Shrunk below the proper packs beside it, the charge voltage would have those discharged.
-    proper_v = stack.voltage_v if stack.cells_per_pack == facts.policy.profile.cells else 0.0
+    proper_v = max((pack.voltage_v for pack in facts.seen.read if pack.fits_profile), default=0.0)
     for pack in facts.seen.bounding:
         for quantity, limit in facts.own[pack.id].items():
             if quantity is Volts.TOP and not pack.fits_profile:
@@ -63,16 +63,16 @@ def _by_shares(facts: Facts, direction: Direction, conducting: Sequence[Pack], f
         ((facts.own[p.id][direction].value * total / weight(p, factors), p) for p, total in among),
         key=lambda bound: round(bound[0], 6),
     )
-    reason = _own_reason(facts, direction, pack)
-    if not reason.pack and value_a < UNEVEN_BELOW * sum(facts.own[p.id][direction].value for p in carriers):
-        reason = Reason("share", "one pack carries more than its part of the current", pack.id)
-    return Limit(value_a, reason)
+    summed_a = sum(facts.own[each.id][direction].value for each in carriers)
+    return Limit(value_a, _reason(facts, direction, pack, is_uneven=value_a < UNEVEN_BELOW * summed_a))
 
 
-def _own_reason(facts: Facts, direction: Direction, pack: Pack) -> Reason:
+def _reason(facts: Facts, direction: Direction, pack: Pack, *, is_uneven: bool) -> Reason:
     reason = facts.own[pack.id][direction].reason
     if pack.is_lost:
         return reason._replace(text=f"{reason.text}, when last heard", pack=pack.id)
+    if is_uneven and not reason.pack:
+        return Reason("share", "one pack carries more than its part of the current", pack.id)
     return reason
 
 
@@ -92,18 +92,23 @@ def _is_uneven(packs: Sequence[Pack], factors: Factors) -> bool:
 
 
 def _behind_totals(facts: Facts, direction: Direction) -> Iterator[Limit]:
-    """No shares are learnt behind a master's totals. Packs carry alike, or more if they did before."""
-    seen, factors = facts.seen, facts.known.factors[direction][0]
-    if not (totals := [pack for pack in (*seen.online, *seen.lost) if pack.reading.whole_stack]):
+    """No shares are learnt there. A pack carries the mean, or more by its capacity or its old share."""
+    seen = facts.seen
+    if not (totals := [pack for pack in seen.bounding if pack.reading.whole_stack]):
         return
-    carriers = seen.carriers_behind_totals(direction)
-    conducting = [
-        pack for pack in seen.bounding if not (pack.reading.whole_stack or direction in pack.blocked)
-    ]
-    for pack in (*conducting, *totals):
-        among = max(bool(conducting), carriers + (not pack.carries(direction)))
-        own_a = facts.own[pack.id][direction].value / pack.units / max(1.0, factors.get(pack.id, 1.0))
-        yield Limit(own_a * among, _own_reason(facts, direction, pack))
+    count = seen.carriers_behind_totals(direction)
+    singles = [pack for pack in seen.bounding if not (pack.reading.whole_stack or direction in pack.blocked)]
+    for pack in (*singles, *totals):
+        among = max(bool(singles), count + (not pack.carries(direction)))
+        peers = [each for each in singles if each.carries(direction) or each is pack]
+        excess = 1.0 if pack.reading.whole_stack else _excess(pack, peers, facts.known.factors[direction][0])
+        value_a = facts.own[pack.id][direction].value / pack.units * among / excess
+        yield Limit(value_a, _reason(facts, direction, pack, is_uneven=1 / excess < UNEVEN_BELOW))
+
+
+def _excess(pack: Pack, peers: Sequence[Pack], learnt: Factors) -> float:
+    """How many times their mean it may carry."""
+    return max(1.0, *(weight(pack, each) / fmean(weight(p, each) for p in peers) for each in (learnt, {})))
 
 
 def _by_room(facts: Facts, direction: Direction, *, is_uneven: bool) -> Iterator[Limit]:

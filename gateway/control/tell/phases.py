@@ -17,7 +17,7 @@ from gateway.control.tell.full_charge import FullCharge, bms_wants_full
 from gateway.control.tell.top import Top, top_of
 from gateway.control.timing import SUSTAINED_S, Held, Latch
 from gateway.control.volts import STEP_V, clear_of
-from gateway.model import Controls, Notice
+from gateway.model import Controls, Limit, Notice
 
 Phase = Literal["bulk", "absorption", "float"]
 TAIL_FOR_S, FULL_TAIL_FOR_S = 600.0, 1800.0
@@ -60,7 +60,7 @@ class FixedCharge:
 
     def advance(self, facts: Facts, elapsed_s: float, controls: Controls) -> Aim:
         """`facts.aim` is the one of the step before."""
-        by_bms = bms_wants_full(facts.seen)
+        by_bms = bms_wants_full(facts.seen) and not _is_capped(self.aim.charge_v, controls)
         is_full = facts.known.stack.soc_pct >= 100
         self.aim = self.aim._replace(is_complete=is_full, passes_ceiling=by_bms, wants_grid=by_bms)
         return self.aim
@@ -90,7 +90,8 @@ class Phases(FixedCharge):
         full_charge.follow(facts, elapsed_s)
         wants_full = controls.full_charge or full_charge.is_due
         charge_v = policy.full_charge_v if wants_full else policy.charge_v
-        self._absorb(top, elapsed_s, is_capped=(controls.max_charge_voltage_v or inf) < charge_v.value)
+        is_capped = _is_capped(charge_v, controls)
+        self._absorb(top, elapsed_s, is_capped=is_capped)
         signs, phase = self._signs(facts, top, charge_v.value, wants_full=wants_full), before.phase
         for origin, sign, for_s, to in TRANSITIONS:
             is_shown = origin == before.phase and getattr(signs, sign)
@@ -103,13 +104,14 @@ class Phases(FixedCharge):
         if is_complete := phase == "float" != before.phase:
             self._peak_pct = 100.0 if fills else top.soc_pct
             full_charge.complete(facts, was_full=wants_full)
+        is_asked = controls.full_charge or full_charge.is_overdue or bms_wants_full(facts.seen)
         self.aim = Aim(
             phase,
             before.charge_v if phase == "float" else charge_v,  # float starts from where the charge ended
             self._descent_v(facts, elapsed_s) if phase == "float" else inf,
             is_complete,
-            passes_ceiling=wants_full or full_charge.is_overdue,
-            wants_grid=controls.full_charge or full_charge.is_overdue or bms_wants_full(facts.seen),
+            passes_ceiling=(wants_full or full_charge.is_overdue) and not is_capped,
+            wants_grid=is_asked and not is_capped,
             fills=fills,
         )
         return self.aim
@@ -172,3 +174,8 @@ class Phases(FixedCharge):
                 "since_nearly_full_s": self._full_charge.since_nearly_full_s,
             }
         )
+
+
+def _is_capped(charge_v: Limit, controls: Controls) -> bool:
+    """Then a full charge would never be complete, and so pass the ceiling and buy grid power for ever."""
+    return (controls.max_charge_voltage_v or inf) < charge_v.value

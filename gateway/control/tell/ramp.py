@@ -22,7 +22,7 @@ SHORT_BY_V = 0.03  # of a step: what the plateau rises while the limit follows
 _RATED = ("profile", "setting")
 _BY_VOLTAGE_OR_BMS = ("cell hold", "taper", "float", "BMS", "BMS protection", "BMS threshold")
 _VOLTAGES = (Watch.HIGHEST_CELL_MV, Watch.PACK_V)
-_AT_THE_TOP = Reason("taper", "the limit rises slowly at the top of the charge")
+_AT_THE_TOP = Reason("taper", "the limit rises slowly, since a quick rise would be cut again")
 _AFTER_SHARES = Reason("share", "the limit rises slowly, since the packs have shared the current unevenly")
 
 

@@ -105,4 +105,7 @@ class Teller:
         unfaded_pct = facts.known.unfaded_pct if facts else None
         at_bound = self._remote.follow(stack.soc_pct, unfaded_pct, aim, elapsed_s, is_dark=is_dark)
         remote = owner.remote(self._remote.controls, at_bound, stack.voltage_v, facts)
-        return tightest([*allowed.items(), *owner.setting(self._policy), *remote])
+        allowed = tightest([*allowed.items(), *owner.setting(self._policy), *remote])
+        # Told a charge voltage below the discharge voltage, an inverter would dump the battery, or fault.
+        top, least_v = allowed[Volts.TOP], min(self._policy.discharge_v.value, allowed[Volts.FLOOR].value)
+        return allowed | {Volts.TOP: top._replace(value=max(least_v, top.value))}

@@ -48,12 +48,12 @@ class Waker:
         online, lost, stack = facts.seen.online, facts.seen.lost, facts.known.stack
         self._silent_s, self._offered_s, self.notices = 0.0, -inf, ()
         self._last_heard = (*online, *lost)
-        stopped = (pack for pack in online if not facts.own[pack.id][DISCHARGE].value)
-        is_stopped = stack.soc_pct <= NEARLY_EMPTY_PCT and any(stopped)
-        is_idle = is_stopped and abs(stack.current_a) < FLOWING_A * stack.pack_count
-        is_empty = self._standby.follow(is_idle, elapsed_s, STANDBY_S) or all(map(self._is_empty, online))
+        is_stopped = not all(facts.own[pack.id][DISCHARGE].value for pack in facts.seen.bounding)
+        is_still = abs(stack.current_a) < FLOWING_A * stack.pack_count
+        is_idle = is_stopped and is_still and stack.soc_pct <= NEARLY_EMPTY_PCT
         before, self.empty = self.empty, None
-        if not is_empty or False in self._refusals:
+        has_stood = self._standby.follow(is_idle, elapsed_s, STANDBY_S) or (is_idle and before)
+        if not (has_stood or all(map(self._is_empty, online))) or False in self._refusals:
             return
         if all(pack.gauge_pct <= NEARLY_EMPTY_PCT or self._is_empty(pack) for pack in lost):
             kept = before if before and abs(before.voltage_v - stack.voltage_v) < 1 else None
