@@ -19,7 +19,7 @@ from gateway.control.tell.fail_safe import stopping
 from gateway.control.tell.outlook import time_left_s
 from gateway.control.tell.phases import FixedCharge, Phases
 from gateway.control.tell.teller import Teller, Told
-from gateway.model import Controls, Direction, Limit, Limits, PackState, Reading, Reason, Snapshot, Source
+from gateway.model import Controls, Direction, Limit, PackState, Reading, Reason, Snapshot, Source
 
 #: All that sets the modes apart.
 MODES = {
@@ -60,7 +60,7 @@ class Controller:
         seen = self.roster.observe(now_s, elapsed_s)
         if self.ready and seen.online:
             # Estimate: what has been shown over time?
-            known = self._estimator.estimate(seen, self._before(seen, before), elapsed_s)
+            known = self._estimator.estimate(seen, Before(before, aim.is_complete and aim.fills), elapsed_s)
             # Rules: what does each concern allow, for each pack and then for the stack in its phase?
             own = self._allow_packs(seen, known.soc_rows)
             facts = Facts(self.policy, seen, known, aim, own)
@@ -106,13 +106,6 @@ class Controller:
 
         ranked = sorted(self.roster.online, key=headroom, reverse=True)
         return {pack.source.bus: pack.reading.address for pack in ranked}
-
-    def _before(self, seen: Observed, told: Limits | None) -> Before:
-        aim, last = self._phases.aim, self._facts
-        silent = last.seen.spans_a.keys() - seen.spans_a.keys() if last else set()
-        allowed = self._rules.allow(last) if last and silent else {}
-        set_by_silent = {d: allowed[d] for d in DIRECTIONS if allowed and allowed[d].reason.pack in silent}
-        return Before(told, aim.is_complete and aim.fills, set_by_silent)
 
     def _judge(self, pack: Pack) -> Judged:
         """A `Pack` is frozen, so the rules for one pack run once for each."""

@@ -743,6 +743,8 @@ def test_the_limit_rises_at_once_when_the_heaters_have_done_their_work():
         ({"discharge_voltage_limit_v": 50.0}, {"discharge_voltage_limit_v": 655.3}),
         ({"thresholds": Thresholds(cell_high_mv=3450)}, {"thresholds": Thresholds(cell_high_mv=65535)}),
         ({"thresholds": Thresholds(charge_current_a=15)}, {"thresholds": Thresholds(charge_current_a=0)}),
+        ({"charge_voltage_limit_v": 54.0}, {"charge_voltage_limit_v": 150.0}),
+        ({"thresholds": Thresholds(charge_current_a=15)}, {"thresholds": Thresholds(charge_current_a=655)}),
         ({"thresholds": Thresholds(charge_cold_c=10)}, {"thresholds": Thresholds(charge_cold_c=-273)}),
     ],
 )
@@ -847,3 +849,84 @@ def test_a_removed_pack_that_returns_with_its_fault_cuts_at_once():
     bench.controller.remote.command("pack_removed", "1")
     assert bench.currents() == (50, 50)
     assert bench.controller.take("1", faulty, Source(), bench.now_s)
+
+
+def test_a_pack_stays_off_the_busbar_however_long_it_is_lost():
+    bench = managed()
+    bench.set(0, cell_voltages_mv=(2880,) * 16, soc_pct=3)
+    bench.set(1, current_a=-5)
+    bench.run(40)
+    isolated = bench.packs.pop(0)
+    bench.set(1)
+    after(bench, 2 * HOUR_S, 10)
+    bench.packs[0] = isolated
+    assert bench.currents(60)[1] == 50
+
+
+def test_a_pack_that_goes_from_its_limiter_to_off_cuts_at_once():
+    bench = managed(1)
+    bench.set(0, charge_enabled=False, limiter_on=True)
+    bench.run()
+    bench.set(0, charge_enabled=False, limiter_on=False)
+    assert bench.controller.take("0", bench.packs[0], Source(), bench.now_s)
+
+
+def test_a_pack_with_a_tighter_bms_hides_no_other_packs_high_cell():
+    bench = managed()
+    bench.set(0, cell_voltages_mv=cells(3399), thresholds=Thresholds(cell_high_mv=3550))
+    bench.set(1, cell_voltages_mv=cells(3470))
+    assert bench.currents()[0] == pytest.approx(31.6, abs=0.1)
+
+
+def test_a_discharge_voltage_on_the_plateau_empties_no_gauge():
+    bench = managed(1, "superpack-100", stack={"discharge_voltage_v": 51.6})
+    set_all(bench, 3243, soc_pct=28)
+    assert bench.run(300).limits.soc_pct == 28
+
+
+def test_float_at_a_voltage_below_the_knee_counts_from_its_peak_and_ends_with_that_voltage():
+    bench = managed(1)
+    for soc_pct, told_pct in ((70, 100), (85, 100), (82, 97)):
+        set_all(bench, 3345, soc_pct=soc_pct, charge_voltage_limit_v=53.6)
+        snapshot = after(bench, 900, 5)
+        assert (snapshot.phase, snapshot.limits.soc_pct) == ("float", told_pct)
+    set_all(bench, 3345, soc_pct=82, charge_voltage_limit_v=56.8)
+    assert bench.run().phase == "bulk"
+
+
+def test_a_low_cell_that_stops_the_discharge_ends_float():
+    bench = managed(1, "pylontech-us2000b-plus")
+    set_all(bench, 3540, soc_pct=100)
+    assert after(bench, 900, 5).phase == "float"
+    set_all(bench, cell_voltages_mv=cells(3090, 15, 3270), soc_pct=97)
+    assert bench.run(600).limits.soc_pct == 10
+
+
+def test_a_pack_that_suddenly_gives_most_of_the_current_does_not_stop_the_discharge():
+    bench = managed(4)
+    set_all(bench, current_a=-25)
+    bench.run(60)
+    set_all(bench, current_a=-10)
+    bench.set(0, current_a=-80)
+    assert 60 < min(bench.currents(1)[1] for _ in range(10)) < 70
+
+
+def test_a_charge_that_is_switched_off_is_not_blamed_on_the_inverter():
+    bench = managed(1)
+    bench.controller.remote.command("charge_enabled", "OFF")
+    set_all(bench, 3412, soc_pct=98)
+    assert "charge_falls_short" not in notices(after(bench, HOUR_S))
+
+
+def test_an_empty_pack_that_goes_on_reporting_frost_is_offered_no_charge():
+    bench = managed(1)
+    set_all(bench, 2800, soc_pct=1, cell_temperatures_c=(-5.0,) * 4)
+    bench.run()
+    bench.packs[0] = Reading(0, protections=frozenset({Alarm.CHARGE_UNDERTEMPERATURE}))
+    assert {after(bench, 30, 30).limits.charge_a.value for _ in range(480)} == {0}
+
+
+def test_a_flat_pack_that_can_take_no_charge_buys_none():
+    bench = managed(force_charge=True)
+    bench.set(0, cell_voltages_mv=(2800,) * 16, soc_pct=0, charge_enabled=False, discharge_enabled=False)
+    assert not bench.run(120).limits.force_charge

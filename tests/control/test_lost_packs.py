@@ -199,3 +199,35 @@ def test_losing_the_last_pack_that_can_discharge_releases_no_ceiling():
     assert bench.currents()[0] == 0
     del bench.packs[0]
     assert bench.currents(60)[0] == 0
+
+
+def test_losing_a_pack_lifts_no_stop_that_its_measured_current_had_caused():
+    bench = Bench(4, charging={"mode": "managed"})
+    for address in range(4):
+        bench.set(address, current_a=-2)
+    bench.set(0, current_a=15, cell_temperatures_c=(4.0,) * 4)
+    assert bench.currents()[0] == 0
+    del bench.packs[0]
+    assert bench.currents(600)[0] == 0
+
+
+@pytest.mark.parametrize(("gives_c", "expected_a"), [(None, 50), ((53.0,) * 4, 0)])
+def test_a_lost_pack_that_still_gives_its_cells_renews_only_what_it_measures(gives_c, expected_a):
+    bench = Bench(2)
+    for address in range(2):
+        bench.set(address, cell_temperatures_c=(53.0,) * 4)
+    bench.run()
+    for second in range(90):
+        bench.set(0, cell_temperatures_c=(max(22.0, min(53.0, 73.0 - second)),) * 4)
+        bench.packs[1] = Reading(1, cell_voltages_mv=cells(3300 + second % 2), cell_temperatures_c=gives_c)
+        limits = bench.run().limits
+    assert limits.discharge_a.value == expected_a
+
+
+def test_no_heater_current_goes_to_a_pack_that_may_have_frozen_since_it_was_lost():
+    bench = Bench(2, charging={"mode": "managed", "heater_current_a": 5})
+    bench.set(0, cell_temperatures_c=(-6.0,) * 4)
+    bench.set(1, cell_temperatures_c=(4.0,) * 4)
+    assert bench.currents()[0] == 5
+    del bench.packs[1]
+    assert bench.currents(15)[0] == 0

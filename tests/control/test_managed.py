@@ -394,13 +394,13 @@ def test_the_heater_current_is_off_by_default_and_withdrawn_if_the_cells_take_it
     assert [after(bench, seconds).limits.charge_a.value for seconds in (1740, 120)] == [0, 4]
 
 
-def test_the_heater_current_stays_within_each_warm_packs_limit_also_once_that_is_lost():
+def test_the_heater_current_stays_within_each_warm_packs_limit_and_ends_once_that_is_lost():
     bench = managed(3, heater_current_a=10)
     bench.set(0, **FROZEN)
     bench.set(1, charge_current_limit_a=2)
     assert bench.currents()[0] == 2
     del bench.packs[1]
-    assert bench.currents(30)[0] == 2
+    assert bench.currents(30)[0] == 0
 
 
 def test_the_heater_current_is_withdrawn_too_where_only_the_bms_finds_it_too_cold():

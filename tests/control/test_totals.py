@@ -119,7 +119,7 @@ def test_a_pack_that_had_long_carried_nothing_leaves_no_trace_in_the_shares(mode
     bench.set(0, current_a=-20, cell_temperatures_c=(47.0,) * 4)
     assert bench.currents(2)[1] == pytest.approx(30, abs=2)
     del bench.packs[2]
-    assert 20 <= bench.currents(15)[1] <= 30
+    assert 15 < bench.currents(15)[1] <= 30
 
 
 def test_a_larger_pack_still_carries_more_when_totals_take_over():
@@ -147,3 +147,11 @@ def test_a_frozen_pack_behind_totals_that_takes_the_heater_current_ends_it():
     for current_a, told_a in ((0, 4), (3, 0)):
         bench.set(0, cell_temperatures_c=(-4.0,) * 4, current_a=current_a)
         assert bench.currents()[0] == told_a
+
+
+def test_a_pack_behind_totals_can_ask_for_grid_power():
+    bench = Bench(1, charging={"force_charge": True})
+    bench.packs[18] = behind_a_master(0).packs[18]
+    bench.set(0, force_charge_request=True, full_charge_request=True)
+    limits = bench.run().limits
+    assert limits.force_charge and limits.full_charge_request

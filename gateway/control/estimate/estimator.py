@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from gateway.control import lfp
 from gateway.control.estimate.cells import Cells, Resistance
+from gateway.control.estimate.loads import Loads, followed
 from gateway.control.estimate.obedience import HoldingVoltage, Obedience
 from gateway.control.estimate.shares import Factors, Learning, Shares
 from gateway.control.estimate.soc import Gauge, mean_pct, most_usable_pct
@@ -20,7 +21,7 @@ from gateway.control.observe.totals import totals
 from gateway.control.profile import Watch
 from gateway.control.settings import Policy
 from gateway.control.timing import Held, Latch, Mean
-from gateway.model import Direction, Limit, Limits, Notice, Totals
+from gateway.model import Direction, Limits, Notice, Totals
 
 HEATER_WITHDRAWN_FOR_S = 1800.0
 
@@ -39,10 +40,10 @@ class Known(NamedTuple):
     is_empty: bool = False  # the cells have stopped the discharge
     is_flat: bool = False  # one is past its stop even at rest
     ripple: Mapping[Direction, float] = {}
+    told_a: float = inf  # the last charge limit
     holding_v: float = inf  # what holds an inverter that exceeds its current limit
     heater_is_misused: bool = False
-    #: What `share` allowed when the pack that set it went silent.
-    last_shares: Mapping[Direction, Limit] = {}
+    loads: Mapping[Direction, Loads] = {}
     notices: Sequence[Notice] = ()
 
 
@@ -51,8 +52,6 @@ class Before(NamedTuple):
 
     told: Limits | None
     has_filled: bool  # it completed a charge that leaves the cells full
-    #: What the rules allowed, where that was set by a pack that has gone silent since.
-    set_by_silent: Mapping[Direction, Limit]
 
 
 class Estimator:
@@ -95,7 +94,7 @@ class ManagedEstimator(Estimator):
         self._obedience, self._holding = Obedience(), HoldingVoltage()
         self._empty, self._flat, self._is_flat = Held(), Held(), Latch()
         self._heater_misused_s = -inf
-        self._last_shares: dict[Direction, Limit] = {}
+        self._loads: dict[Direction, Loads] = {direction: {} for direction in DIRECTIONS}
 
     def estimate(self, seen: Observed, before: Before, elapsed_s: float) -> Known:
         known, told = super().estimate(seen, before, elapsed_s), before.told
@@ -120,10 +119,11 @@ class ManagedEstimator(Estimator):
             ripple={direction: shares.ripple for direction, shares in self._shares.items()},
             is_disputed=any(gauges[pack.id].is_disputed for pack in seen.online),
             is_empty=self._empty.follow(has_stopped, seen.shown_s),
-            is_flat=self._follow_flat(low, seen.shown_s),
+            is_flat=self._follow_flat([pack for pack in low if CHARGE not in pack.blocked], seen.shown_s),
+            told_a=limit_a,
             holding_v=self._holding_v(seen, known.stack, limit_a, elapsed_s) if told else inf,
             heater_is_misused=seen.at_s - self._heater_misused_s < HEATER_WITHDRAWN_FOR_S,
-            last_shares=self._follow_shares(seen, before),
+            loads=self._follow_loads(seen, known),
             notices=[
                 n for p in seen.online for n in gauges[p.id].notices(p, self._cells[p.id], seen.shown_s)
             ],
@@ -161,15 +161,12 @@ class ManagedEstimator(Estimator):
         conduct = self._obedience.follow(seen, self._cells, stack, limit_a, elapsed_s)
         return self._holding.follow(conduct, stack, limit_a, seen.round_s, elapsed_s)
 
-    def _follow_shares(self, seen: Observed, before: Before) -> Mapping[Direction, Limit]:
-        """Kept while that pack counts in the SOC, unless the others show that the cause has passed."""
-        unheard = {p.id: p for p in (*seen.online, *seen.lost) if p.id not in seen.spans_a and p.presence}
-        self._last_shares = {
-            direction: limit
-            for direction, limit in {**self._last_shares, **before.set_by_silent}.items()
-            if (pack := unheard.get(limit.reason.pack or "")) and _stands(limit, direction, pack)
+    def _follow_loads(self, seen: Observed, known: Known) -> Mapping[Direction, Loads]:
+        self._loads = {
+            way: followed(before, seen, way, known.factors[way][0], self._shares[way].ripple)
+            for way, before in self._loads.items()
         }
-        return self._last_shares
+        return self._loads
 
     def _usable_pct(self, pack: Pack) -> float:
         return self._gauges[pack.id].usable_pct(pack) if pack.id in self._gauges else pack.gauge_pct
@@ -198,13 +195,6 @@ def _counted(seen: Observed) -> list[Pack]:
 
 def _unfaded(packs: Sequence[Pack]) -> list[Pack]:
     return [pack._replace(presence=1.0) if pack.is_lost else pack for pack in packs]
-
-
-def _stands(limit: Limit, direction: Direction, pack: Pack) -> bool:
-    """Whether `share` gave it, under its own name or that of what still holds this pack back."""
-    rows = (pack.table.rows[index].name for index in pack.table.engaged)
-    is_its_own = limit.value > 0 and limit.reason.rule in ("BMS", "BMS threshold", "no alarms", *rows)
-    return (limit.reason.rule == "share" or is_its_own) and direction not in pack.outlived
 
 
 def _is_stopped_by_voltage(pack: Pack) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from gateway.control.observe.observed import Observed
-from gateway.control.observe.pack import CHARGE, NOISE_A, SENSOR_ERROR
+from gateway.control.observe.pack import CHARGE, NOISE_A, SENSOR_ERROR, Pack
 from gateway.control.observe.track import REFRESH_S
 from gateway.control.timing import ANSWERS_WITHIN_S, Held, Peak, Trend
 from gateway.model import Direction
@@ -21,6 +21,10 @@ TRUSTED_FOR_S = 600.0  # the packs' charges, and with them their shares, have mo
 class Learning(NamedTuple):
     steady_within: float  # of its current, for each pack over two rounds
     mean_over_s: float  # at that much ripple; 0: the newest rounds alone
+
+
+def weight(pack: Pack, factors: Factors) -> float:
+    return factors.get(pack.id, 1.0) * pack.full_ah
 
 
 class Shares:

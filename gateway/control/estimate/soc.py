@@ -35,8 +35,9 @@ def most_usable_pct(packs: Iterable[Pack], cells: Mapping[str, Cells], policy: P
     for pack in packs:
         if DISCHARGE not in pack.blocked and cells[pack.id].is_low(pack):
             for mv, stop_mv in ((pack.lowest_mv, low_cell_mv), (pack.typical_mv, low_mean_mv)):
-                most_pct = lfp.most_soc_pct(mv - cells[pack.id].least_part_mv)
-                left_pct = min(left_pct, most_pct - lfp.most_soc_pct(stop_mv))
+                most_pct, stop_pct = map(lfp.most_soc_pct, (mv - cells[pack.id].least_part_mv, stop_mv))
+                if max(most_pct, stop_pct) < 100:  # on the plateau, a voltage shows nothing
+                    left_pct = min(left_pct, most_pct - stop_pct)
     return policy.empty_pct + _BENEFIT_OF_DOUBT * max(0.0, left_pct)
 
 

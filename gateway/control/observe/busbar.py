@@ -24,10 +24,13 @@ class Busbar:
         return tuple(sorted(self._off_for_s))
 
     def follow(self, packs: Sequence[Pack], unread: Sequence[str], elapsed_s: float, shown_s: float) -> None:
-        # Beside packs that are all unread, nothing can be shown either way.
+        # Nothing can be shown of a pack that is unread, or beside packs that all are.
         is_unwatched = bool(unread) and all(pack.id in self._off_for_s for pack in packs)
-        aged_s = 0.0 if is_unwatched else elapsed_s
-        off = self._off_for_s = {key: s - aged_s for key, s in self._off_for_s.items() if s > aged_s}
+        aged = {
+            key: s - elapsed_s * (not is_unwatched and key not in unread)
+            for key, s in self._off_for_s.items()
+        }
+        off = self._off_for_s = {key: left_s for key, left_s in aged.items() if left_s > 0}
         self._has_others = any(key not in off for key in (*(pack.id for pack in packs), *unread))
         trusted = [pack for pack in packs if pack.fits_profile and pack.id not in off]
         # Where current flows, there the busbar is. At rest it takes a majority, or what is known already.

@@ -9,12 +9,22 @@ from statistics import median
 from gateway.control.observe.pack import CHARGE, DISCHARGE, Pack
 from gateway.control.profile import Watch
 from gateway.control.timing import LAPSES_AFTER_S, Held
-from gateway.model import Direction
+from gateway.model import Direction, Reading
 
 #: On the flat of the curve voltages hardly move, so this much SOC also shows that a cause has passed.
 CAUSE_PASSED_AFTER_SOC_PCT = 5.0
 NEARLY_EMPTY_PCT = 15.0
 _VOLTAGES = (Watch.HIGHEST_CELL_MV, Watch.LOWEST_CELL_MV, Watch.PACK_V)
+_GIVEN_BY = {
+    Watch.HIGHEST_CELL_MV: ("cell_voltages_mv", "cell_max_mv"),
+    Watch.LOWEST_CELL_MV: ("cell_voltages_mv", "cell_min_mv"),
+    Watch.PACK_V: ("voltage_v",),
+    Watch.SOC_PCT: ("soc_pct", "remaining_ah"),
+    Watch.HOTTEST_CELL_C: ("cell_temperatures_c", "cell_max_temperature_c"),
+    Watch.COLDEST_CELL_C: ("cell_temperatures_c", "cell_min_temperature_c"),
+    Watch.AMBIENT_C: ("ambient_temperature_c",),
+    Watch.MOSFET_C: ("mosfet_temperature_c",),
+}
 
 
 class LostPack:
@@ -28,14 +38,30 @@ class LostPack:
         self._baselines = {other.id: dict(other.values) for other in others}
         self._spoke = (lost_s, 0.0)  # when its BMS last did, and how far the others' SOC had moved by then
 
-    def hear(self, pack: Pack, others: Sequence[Pack], now_s: float) -> "LostPack":
-        """The little that it still says is better than an estimate, and renews its BMS's last word."""
-        if pack.values != self._last:
-            return LostPack(pack, others, self._lost_s)
-        before, self._settled = self.pack, pack._replace(table=self._settled.table, is_lost=True)
-        self.pack = self._settled._replace(table=before.table, values=before.values, presence=before.presence)
+    def hear(self, pack: Pack, reply: Reading, others: Sequence[Pack], now_s: float) -> None:
+        """What it still measures replaces those estimates. Any reply renews its BMS's last word."""
+        given = {
+            watch: pack.values[watch]
+            for watch, fields in _GIVEN_BY.items()
+            if any(getattr(reply, field) is not None for field in fields)
+        }
+        # The others' SOC shows that a voltage has passed only by what it has moved since that was read.
+        anew = (
+            {Watch.SOC_PCT: self.pack.values[Watch.SOC_PCT], **given} if given.keys() & _VOLTAGES else given
+        )
+        self._last = {**self._last, **anew}
+        for baseline in self._baselines.values():
+            baseline |= dict.fromkeys(anew)
+        before, self._settled = (
+            self.pack,
+            pack._replace(table=pack.table.only(self._settled.table, given), is_lost=True),
+        )
+        self.pack = self._settled._replace(
+            table=pack.table.only(before.table, given),
+            values={**before.values, **given},
+            presence=before.presence,
+        )
         self._spoke = (now_s, self._shift(Watch.SOC_PCT, others) or 0.0)
-        return self
 
     def follow(self, witnesses: Sequence[Pack], now_s: float, shown_s: float) -> None:
         """Let go of whatever the witnesses show to have passed: for good, once that is sustained."""

@@ -1,11 +1,10 @@
 """A valid checksum is not a valid reading: what is impossible."""
 
-from math import inf
-
 from gateway.control.volts import STEP_V
 from gateway.model import Reading, Thresholds
 
 CELL_MV = (500, 5000)
+TRIPS_MV = (1970, 4030)  # no BMS for these cells is set wider
 PACK_V = (2.0, 160.0)
 TEMPERATURE_C = (-45.0, 125.0)  # an open sensor reads -50
 MAX_PACK_CURRENT_A = 500.0
@@ -54,32 +53,35 @@ def believable_window_v(
     reading: Reading, floor_v: float | None, top_v: float | None, cell_count: int
 ) -> tuple[float | None, float | None]:
     """The discharge and charge voltages that it asks for. For one that cannot be true, the last stands."""
-    middle_v = MIDDLE_CELL_V * cell_count
+    least_v, middle_v, most_v = _window_v(cell_count)
     return (
-        _within(reading.discharge_voltage_limit_v, PACK_V[0], middle_v - STEP_V, floor_v),
-        _within(reading.charge_voltage_limit_v, middle_v + STEP_V, PACK_V[1], top_v),
+        _within(reading.discharge_voltage_limit_v, least_v, middle_v - STEP_V, floor_v),
+        _within(reading.charge_voltage_limit_v, middle_v + STEP_V, most_v, top_v),
     )
 
 
 def believable_trips(said: Thresholds, before: Thresholds, cell_count: int) -> Thresholds:
     """For a threshold that no pack could have, the one before stands."""
-    middle_v, hot_c, cold_c = MIDDLE_CELL_V * cell_count, (30, 100), (-40, 15)
+    least_v, middle_v, most_v = _window_v(cell_count)
+    current_a, hot_c, cold_c = (5, MAX_PACK_CURRENT_A), (30, 100), (-40, 15)
     bounds = {
-        "cell_high_mv": (3330, 4030),
-        "cell_low_mv": (1970, 3170),
-        "pack_high_v": (middle_v + 0.5, PACK_V[1]),
-        "pack_low_v": (PACK_V[0], middle_v - STEP_V),
-        "charge_current_a": (5, inf),
-        "discharge_current_a": (5, inf),
+        "cell_high_mv": (3330, TRIPS_MV[1]),
+        "cell_low_mv": (TRIPS_MV[0], 3170),
+        "pack_high_v": (middle_v + 0.5, most_v),
+        "pack_low_v": (least_v, middle_v - STEP_V),
+        "charge_current_a": current_a,
+        "discharge_current_a": current_a,
         "charge_hot_c": hot_c,
         "discharge_hot_c": hot_c,
         "charge_cold_c": cold_c,
         "discharge_cold_c": cold_c,
     }
-    return Thresholds._make(
-        _within(value, *bounds[name], old)
-        for name, value, old in zip(said._fields, said, before, strict=True)
-    )
+    fields = zip(said._fields, said, before, strict=True)
+    return Thresholds._make(_within(value, *bounds[name], old) for name, value, old in fields)
+
+
+def _window_v(cell_count: int) -> tuple[float, float, float]:
+    return TRIPS_MV[0] * cell_count / 1000, MIDDLE_CELL_V * cell_count, TRIPS_MV[1] * cell_count / 1000
 
 
 def _within(value: float | None, least: float, most: float, otherwise: float | None) -> float | None:

@@ -51,7 +51,7 @@ class Roster:
             return None
         self._bus_heard_s[source.bus] = now_s
         if lost := self._lost.get(pack_id):
-            self._lost[pack_id] = lost.hear(self.busbar.place(track.pack), self.online, now_s)
+            lost.hear(self.busbar.place(track.pack), reading, self.online, now_s)
         return self.busbar.place(track.pack) if lost or track.is_fresh(now_s) else None
 
     def remove(self, pack_id: str) -> None:

@@ -94,9 +94,11 @@ class Table(NamedTuple):
                 engaged[index] = before if before == inf else min(before, value)
         return self._replace(engaged=engaged)
 
-    def only(self, other: Self) -> Self:
-        """With the rows that are engaged in both."""
-        return self._replace(engaged={i: value for i, value in self.engaged.items() if i in other.engaged})
+    def only(self, other: Self, or_watching: Collection[Watch] = ()) -> Self:
+        """With the rows that are engaged in both, or that watch one of these."""
+        kept = [other.rows[index] for index in other.engaged]
+        kept += [row for row in self.rows if row.watches in or_watching]
+        return self._replace(engaged={i: value for i, value in self.engaged.items() if self.rows[i] in kept})
 
     def without(self, watches: Collection[Watch], sign: int) -> Self:
         gone = {index for index, row in enumerate(self.rows) if row.watches in watches and row.sign == sign}

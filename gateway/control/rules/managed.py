@@ -19,14 +19,15 @@ NARROWEST_TAPER_MV = 50  # per cell
 
 
 def cell_hold(facts: Facts) -> Caps:
+    stack, full_a = facts.known.stack, facts.full_a(CHARGE)
     rooms = [(cell_room_mv(pack, facts.known.cells.get(pack.id)), pack) for pack in facts.seen.bounding]
-    room_mv, pack = min(rooms, key=lambda room: room[0])
-    if (part := cell_part(pack, room_mv)) < 1:
-        stack, place = facts.known.stack, pack.place(Watch.HIGHEST_CELL_MV)
-        reason = Reason("cell hold", f"the highest cell is kept below {hold_mv(pack):g} mV", pack.id, place)
-        yield CHARGE, Limit(part * facts.full_a(CHARGE), reason)
-        room_v = max(CLEAR_V, room_mv * stack.cells_per_pack / 1000)  # as if all cells rose alike
-        yield Volts.TOP, Limit(tenths_up(stack.voltage_v + room_v), reason)
+    for room_mv, pack in sorted(rooms, key=lambda room: room[0]):  # of equal limits, the first is the reason
+        if (part := cell_part(pack, room_mv)) < 1:
+            text = f"the highest cell is kept below {hold_mv(pack):g} mV"
+            reason = Reason("cell hold", text, pack.id, pack.place(Watch.HIGHEST_CELL_MV))
+            yield CHARGE, Limit(part * full_a, reason)
+            room_v = max(CLEAR_V, room_mv * stack.cells_per_pack / 1000)  # as if all cells rose alike
+            yield Volts.TOP, Limit(tenths_up(stack.voltage_v + room_v), reason)
 
 
 def taper(facts: Facts) -> Caps:
@@ -57,9 +58,9 @@ def overcurrent(facts: Facts) -> Caps:
 
 
 def heater(facts: Facts) -> Caps:
-    """The one rule that lifts a stop: only if nothing but cold stops the charge, in packs that are read."""
+    """The one rule that lifts a stop: only if nothing but cold stops the charge, and no pack is lost."""
     pack_a, seen, own = facts.policy.charging.heater_current_a, facts.seen, facts.own
-    if not pack_a or facts.known.heater_is_misused:
+    if not pack_a or facts.known.heater_is_misused or seen.lost:
         return
     stopped = [pack for pack in seen.bounding if not own[pack.id][CHARGE].value]
     is_too_full = facts.known.soc_rows and facts.known.soc_rows.stopping(CHARGE)
@@ -107,4 +108,4 @@ def _is_only_cold(pack: Pack, policy: Policy) -> bool:
     causes = [row.is_for_cold for row in pack.table.stopping(CHARGE)]
     causes += [reason.text in COLD_ALARMS for reason in charge_faults(pack, policy)]
     refuses = pack.reading.charge_allowed is False or pack.reading.charge_current_limit_a == 0
-    return bool(causes) and all(causes) and not (refuses or pack.is_lost)
+    return bool(causes) and all(causes) and not refuses

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 from statistics import fmean
 
 from gateway.control import lfp
-from gateway.control.estimate.shares import HIDDEN_BY_RIPPLE, Factors
+from gateway.control.estimate.loads import Load
+from gateway.control.estimate.shares import HIDDEN_BY_RIPPLE, Factors, weight
 from gateway.control.observe.pack import CHARGE, DIRECTIONS, SENSOR_ERROR, Pack
 from gateway.control.rules.facts import Caps, Facts, Volts
 from gateway.model import Direction, Limit, Reason
@@ -44,10 +45,6 @@ def share(facts: Facts, *, by_room: bool = False) -> Caps:
             limits = [_with_reserve(limit, facts, direction, is_uneven=is_uneven) for limit in limits]
             limits += _by_room(facts, direction, is_uneven=is_uneven)
         yield from ((direction, limit) for limit in (*limits, *_behind_totals(facts, direction)))
-
-
-def weight(pack: Pack, factors: Factors) -> float:
-    return factors.get(pack.id, 1.0) * pack.full_ah
 
 
 def _by_shares(facts: Facts, direction: Direction, conducting: Sequence[Pack], factors: Factors) -> Limit:
@@ -115,37 +112,31 @@ def _by_room(facts: Facts, direction: Direction, *, is_uneven: bool) -> Iterator
     """The present current, plus the least of (a pack's room ÷ its share).
 
     This covers what shares cannot: a pack that has joined emptier, or one whose neighbour has dropped out.
-    Of the recent readings it takes those that allow most, so that a load step is not mistaken for either.
     """
-    if direction in facts.known.last_shares:
-        yield facts.known.last_shares[direction]
-    if rooms := list(_rooms_a(facts, direction, is_uneven=is_uneven)):
+    loads, own = facts.known.loads[direction], facts.own
+    rooms = [
+        (_room_a(loads[pack.id], own[pack.id][direction].value, direction, is_uneven=is_uneven), pack)
+        for pack in facts.seen.bounding
+        if pack.id in loads
+    ]
+    summed_a = sum(own[pack.id][direction].value for pack in facts.seen.online if pack.carries(direction))
+    if rooms:
         value_a, pack = min(rooms, key=lambda room: room[0])
-        summed_a = sum(facts.own[each.id][direction].value for _, each in rooms)
-        is_noise = value_a > summed_a * (1 - SENSOR_ERROR / 3)
-        if not is_noise or len(facts.seen.spans_a) < len(facts.seen.online):
-            reason = facts.own[pack.id][direction].reason
-            if not reason.pack and value_a < UNEVEN_BELOW * facts.full_a(direction):
-                reason = Reason("share", "one pack is measured nearer its own limit than the rest", pack.id)
-            yield Limit(max(0.0, value_a), reason)
+        if value_a <= summed_a * (1 - SENSOR_ERROR / 3):  # any nearer, and it is noise
+            is_far_below = value_a < UNEVEN_BELOW * facts.full_a(direction)
+            yield Limit(max(0.0, value_a), _reason(facts, direction, pack, is_uneven=is_far_below))
 
 
-def _rooms_a(facts: Facts, direction: Direction, *, is_uneven: bool) -> Iterator[tuple[float, Pack]]:
-    sign, factors = 1 if direction is CHARGE else -1, facts.known.factors[direction][0]
-    spans_a = {key: sorted((sign * low, sign * high)) for key, (low, high) in facts.seen.spans_a.items()}
-    carriers = [pack for pack in facts.seen.online if pack.id in spans_a and pack.carries(direction)]
-    # A current the other way ends when the stack's does, and need not pass to the packs that carry this one.
-    present_a = max(0.0, sum(most_a for _, most_a in spans_a.values()))
-    carried, size_ah = sum(weight(pack, factors) for pack in carriers), sum(p.full_ah for p in carriers)
-    for pack in carriers:
-        limit_a, least_a = facts.own[pack.id][direction].value, spans_a[pack.id][0]
-        part = weight(pack, factors) / carried
-        if least_a > limit_a:  # under heavy ripple, a few readings in a row are high by chance
-            least_a = max(limit_a, least_a * (1 - facts.known.ripple[direction] ** 2))
-            # An emptier pack takes more by a fixed amount, so all must give up as much as it does.
-            # For the discharge, the same caution could black out the house.
-            part = min(part, pack.full_ah / size_ah) if direction is CHARGE else part
-        # Where all carry alike, a small excess is the inverter's sensor against theirs.
-        if (over_a := least_a - limit_a * (1 + SENSOR_ERROR * (1 if is_uneven else 2))) > 0:
-            limit_a -= min(2 * over_a, UNDERSHOOT * limit_a)
-        yield present_a + (limit_a - least_a) / part, pack
+def _room_a(load: Load, limit_a: float, direction: Direction, *, is_uneven: bool) -> float:
+    """The stack's current at which this pack reaches its limit."""
+    pack_a, part = load.pack_a, load.part
+    if pack_a > limit_a:  # under heavy ripple, a few readings in a row are high by chance
+        pack_a = max(limit_a, pack_a * (1 - load.ripple**2))
+        # An emptier pack takes more by a fixed amount, so all must give up as much as it does.
+        # For the discharge that caution could black out the house, so its measured share counts if larger.
+        measured = pack_a / max(pack_a, load.stack_a) if pack_a else 1.0
+        part = min(part, load.even_part) if direction is CHARGE else max(part, measured)
+    # Where all carry alike, a small excess is the inverter's sensor against theirs.
+    if (over_a := pack_a - limit_a * (1 + SENSOR_ERROR * (1 if is_uneven else 2))) > 0:
+        limit_a -= min(2 * over_a, UNDERSHOOT * limit_a)
+    return load.stack_a + (limit_a - pack_a) / part

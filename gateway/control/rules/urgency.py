@@ -25,7 +25,8 @@ def has_cut(before: Judged, after: Judged, cells: Cells | None) -> bool:
     margins = zip(_margins(after, cells), _margins(before, cells), strict=True)
     (top_v, floor_v), (was_top_v, was_floor_v) = _window_v(after), _window_v(before)
     is_narrower = top_v < was_top_v or floor_v > was_floor_v
-    return is_narrower or any(now < then * URGENT_BELOW for now, then in margins)
+    has_switched = _switches(before.pack) != _switches(after.pack)
+    return is_narrower or has_switched or any(now < then * URGENT_BELOW for now, then in margins)
 
 
 def _window_v(judged: Judged) -> tuple[float, float]:
@@ -39,10 +40,14 @@ def _standing(pack: Pack) -> object:
     return said, has_sensor, pack.cell_count, pack.capacity_ah, pack.is_blind, pack.blocked, pack.outlived
 
 
+def _switches(pack: Pack) -> object:
+    return pack.blocked, [pack.carries(direction) for direction in DIRECTIONS]
+
+
 def _margins(judged: Judged, cells: Cells | None) -> list[float]:
     """Everything about one pack whose fall cuts a limit."""
     pack, own = judged.pack, judged.own
-    margins = [x for d in DIRECTIONS for x in (own[d].value, pack.carries(d), d in pack.blocked)]
+    margins = [own[direction].value for direction in DIRECTIONS]
     if cells:
         margins += cell_part(pack, cell_room_mv(pack, cells)), not takes_charge_when_cold(pack)
     return margins

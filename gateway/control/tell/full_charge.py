@@ -52,4 +52,4 @@ class FullCharge:
 
 
 def bms_wants_full(seen: Observed) -> bool:
-    return any(pack.reading.full_charge_request for pack in seen.online)
+    return any(pack.reading.full_charge_request for pack in seen.read)

@@ -35,7 +35,7 @@ TRANSITIONS: tuple[tuple[Phase, str, float, Phase], ...] = (
     ("absorption", "aims_higher", 0, "bulk"),
     ("absorption", "has_left_top", SUSTAINED_S, "bulk"),
     ("absorption", "has_absorbed", 0, "float"),
-    ("float", "wants_full", 0, "bulk"),
+    ("float", "wants_more", 0, "bulk"),
     ("float", "is_used", SUSTAINED_S, "bulk"),
     ("float", "is_filling", TAIL_FOR_S, "bulk"),
 )
@@ -46,7 +46,7 @@ class Signs(NamedTuple):
     aims_higher: bool
     has_left_top: bool
     has_absorbed: bool
-    wants_full: bool
+    wants_more: bool
     is_used: bool
     is_filling: bool  # a pack came back emptier
 
@@ -78,7 +78,9 @@ class FixedCharge:
 class Phases(FixedCharge):
     def __init__(self, policy: Policy, stored: StoredCharge) -> None:
         super().__init__(policy, stored)
-        self.aim = Aim(stored.phase, policy.charge_v, descent_v=inf)
+        # No aim is higher than this one, so a restart alone does not end the phase.
+        highest_v = policy.full_charge_v if stored.phase == "absorption" else policy.charge_v
+        self.aim = Aim(stored.phase, highest_v, descent_v=inf, fills=True)
         self._full_charge = FullCharge(stored)
         self._held = {sign: Held() for sign in (*Signs._fields, "is_balanced", "is_stalled")}
         self._absorbing_s, self._tail_s = stored.absorbing_s, 0.0
@@ -92,15 +94,16 @@ class Phases(FixedCharge):
         charge_v = policy.full_charge_v if wants_full else policy.charge_v
         is_capped = _is_capped(charge_v, controls)
         self._absorb(top, elapsed_s, is_capped=is_capped)
-        signs, phase = self._signs(facts, top, charge_v.value, wants_full=wants_full), before.phase
+        # The owner or a BMS may have chosen a voltage below the knee.
+        fills = 1000 * reachable_v(facts, before.charge_v) >= lfp.KNEE_MV * policy.profile.cells
+        aims_higher = charge_v.value > before.charge_v.value or fills > before.fills
+        signs, phase = self._signs(facts, top, wants_full=wants_full, aims_higher=aims_higher), before.phase
         for origin, sign, for_s, to in TRANSITIONS:
             is_shown = origin == before.phase and getattr(signs, sign)
             if self._held[sign].follow(is_shown, facts.seen.shown_s, for_s) and phase == origin:
                 phase = to
         if phase == "absorption" != before.phase:
             self._absorbing_s, self._tail_s, self._peak_pct = self._held["at_top"].seconds, 0.0, 0.0
-        # The owner or a BMS may have chosen a voltage below the knee.
-        fills = 1000 * reachable_v(facts, before.charge_v) >= lfp.KNEE_MV * policy.profile.cells
         if is_complete := phase == "float" != before.phase:
             self._peak_pct = 100.0 if fills else top.soc_pct
             full_charge.complete(facts, was_full=wants_full)
@@ -122,26 +125,27 @@ class Phases(FixedCharge):
         if is_absorbing:
             self._absorbing_s += elapsed_s
             self._tail_s += elapsed_s * top.is_at_tail
-            self._peak_pct = max(self._peak_pct, top.soc_pct)
+        self._peak_pct = max(self._peak_pct, top.soc_pct)
         is_stalled = is_absorbing and top.is_stalled and not is_capped
         self._falls_short.follow(
             on=self._held["is_stalled"].follow(is_stalled, elapsed_s, FULL_TAIL_FOR_S),
             off=is_capped or (is_absorbing and top.can_go_no_higher),
         )
 
-    def _signs(self, facts: Facts, top: Top, charge_v: float, *, wants_full: bool) -> Signs:
+    def _signs(self, facts: Facts, top: Top, *, wants_full: bool, aims_higher: bool) -> Signs:
         policy, stack = self._policy, facts.known.stack
         is_balanced = self._held["is_balanced"].follow(top.is_balanced, facts.seen.shown_s)
         has_tailed = is_balanced and self._tail_s >= (FULL_TAIL_FOR_S if wants_full else TAIL_FOR_S)
         used_pct = self._peak_pct - top.soc_pct
         low_v = min(MIDDLE_CELL_V * stack.cells_per_pack, policy.float_v.value - READS_OFF_V)
+        is_low = stack.voltage_v < low_v or facts.known.is_empty
         return Signs(
             at_top=top.is_reached,
-            aims_higher=charge_v > self.aim.charge_v.value,
+            aims_higher=aims_higher,
             has_left_top=not top.is_reached and (used_pct >= USED_FROM_PCT or not top.could_be_full),
             has_absorbed=has_tailed or self._absorbing_s >= policy.charging.absorption_max_s,
-            wants_full=wants_full,
-            is_used=100 - used_pct <= policy.charging.rebulk_soc_pct or stack.voltage_v < low_v,
+            wants_more=wants_full or aims_higher,
+            is_used=100 - used_pct <= policy.charging.rebulk_soc_pct or is_low,
             is_filling=top.is_filling,
         )
 

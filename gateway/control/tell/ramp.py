@@ -86,7 +86,8 @@ def short_of_a_step(last_a: float, facts: Facts, elapsed_s: float) -> Caps:
     So the limit is moved to where the voltage stays just short of it. Only the quick half of the highest
     resistance shows within one answer.
     """
-    capacity_ah = sum(pack.full_ah for pack in facts.seen.conducting(CHARGE))
+    packs = facts.seen.conducting(CHARGE)
+    capacity_ah, rated_ah = sum(p.full_ah for p in packs), sum(p.capacity_ah * p.units for p in packs)
     answer_s = ANSWERS_WITHIN_S + 2 * facts.seen.round_s
     for pack in (pack for pack in facts.seen.online if pack.carries(CHARGE) and pack.fits_profile):
         for index, volts in pack.table.engaged.items():
@@ -95,4 +96,4 @@ def short_of_a_step(last_a: float, facts: Facts, elapsed_s: float) -> Caps:
                 room_c = 1000 * (row.at - SHORT_BY_V - volts) / pack.cell_count / (lfp.MOST_MV_PER_C / 2)
                 moved_a = last_a + room_c * capacity_ah * (1 - exp(-elapsed_s / answer_s))
                 reason = Reason(row.name, row.near_text, pack.id)
-                yield CHARGE, Limit(max(moved_a, row.rate_c[CHARGE] * capacity_ah), reason)
+                yield CHARGE, Limit(max(moved_a, row.rate_c[CHARGE] * rated_ah), reason)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 
+from gateway.control.observe.pack import CHARGE
 from gateway.control.rules.facts import Facts
 from gateway.control.timing import Latch
 
@@ -16,7 +17,7 @@ class ForceCharge:
         It waits while cells dispute that SOC: the charge would hide what they show.
         """
         rule, known, is_wanted = facts.policy.profile.force_charge, facts.known, facts.known.is_flat
-        for pack in facts.seen.online:
+        for pack in facts.seen.read:
             soc_pct = known.stack.soc_pct if known.soc_rows else pack.gauge_pct
             is_low = soc_pct < rule.start_soc_pct and not known.is_disputed
             is_sagging = -pack.current_a > rule.sag_above_c * pack.capacity_ah * pack.units
@@ -24,5 +25,5 @@ class ForceCharge:
                 on=is_low or (pack.voltage_v < rule.start_v and not is_sagging),
                 off=soc_pct >= rule.stop_soc_pct and pack.voltage_v >= rule.stop_v,
             )
-            is_wanted |= is_needy or bool(pack.reading.force_charge_request)
+            is_wanted |= CHARGE not in pack.blocked and (is_needy or bool(pack.reading.force_charge_request))
         return is_wanted

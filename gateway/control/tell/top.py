@@ -20,7 +20,7 @@ class Top(NamedTuple):
     can_go_no_higher: bool  # at the voltage, or with a full cell
     is_at_tail: bool  # a small current counts only there: below it, it is a cloud
     is_balanced: bool
-    is_stalled: bool  # on the knee and short of the voltage, and yet nothing flows
+    is_stalled: bool  # on the knee and short of the voltage, and nothing flows though it may
     is_filling: bool  # a pack still takes a bulk current, whatever its gauge says
     could_be_full: bool
 
@@ -38,13 +38,14 @@ def top_of(facts: Facts) -> Top:
     knee_mv = lfp.PLATEAU_TOP_MV if short_v <= READS_OFF_V and rate_c <= 0.01 else lfp.KNEE_MV
     on_knee = any(pack.typical_mv - known.cells[pack.id].most_part_mv >= knee_mv for pack in packs)
     spread_mv = max(pack.highest_mv - pack.lowest_mv for pack in packs)
+    is_still = abs(stack.current_a) < FLOWING_A * stack.pack_count
     return Top(
         soc_pct=mean_pct(packs, lambda pack: known.soc_pct[pack.id]),
         is_reached=rate_c <= BULK_C and (can_go_no_higher or on_knee),
         can_go_no_higher=can_go_no_higher,
         is_at_tail=can_go_no_higher and rate_c <= facts.policy.profile.current.tail_c,
         is_balanced=can_go_no_higher and spread_mv <= BALANCED_WITHIN_MV,
-        is_stalled=on_knee and not can_go_no_higher and abs(stack.current_a) < FLOWING_A * stack.pack_count,
+        is_stalled=on_knee and not can_go_no_higher and is_still and known.told_a > 0,
         is_filling=rate_c > BULK_C,
         could_be_full=any(known.cells[pack.id].could_be_full(pack) for pack in packs),
     )

@@ -1,6 +1,5 @@
 """Packs that shut down empty go silent, and zero limits would keep them so for ever."""
 
-from collections.abc import Sequence
 from math import inf
 
 from gateway.control.memory import StoredEmptyStack
@@ -34,7 +33,6 @@ class Waker:
         self._policy = policy
         #: Set if silence would mean sleep, and not a pulled cable.
         self.empty = stored
-        self._last_heard: Sequence[Pack] = ()
         self._silent_s = stored.silent_s if stored else 0.0
         self._standby = Held()
         self._offered_s = -inf
@@ -47,13 +45,13 @@ class Waker:
         """While packs answer."""
         online, lost, stack = facts.seen.online, facts.seen.lost, facts.known.stack
         self._silent_s, self._offered_s, self.notices = 0.0, -inf, ()
-        self._last_heard = (*online, *lost)
+        refusals = self._refusals(facts.seen)
         is_stopped = not all(facts.own[pack.id][DISCHARGE].value for pack in facts.seen.bounding)
         is_still = abs(stack.current_a) < FLOWING_A * stack.pack_count
         is_idle = is_stopped and is_still and stack.soc_pct <= NEARLY_EMPTY_PCT
         before, self.empty = self.empty, None
         has_stood = self._standby.follow(is_idle, elapsed_s, STANDBY_S) or (is_idle and before)
-        if not (has_stood or all(map(self._is_empty, online))) or False in self._refusals:
+        if not (has_stood or all(map(self._is_empty, online))) or False in refusals:
             return
         if all(pack.gauge_pct <= NEARLY_EMPTY_PCT or self._is_empty(pack) for pack in lost):
             kept = before if before and abs(before.voltage_v - stack.voltage_v) < 1 else None
@@ -62,22 +60,27 @@ class Waker:
                 capacity_ah=max(1, round(sum(pack.full_ah for pack in (*online, *lost)))),
                 voltage_v=kept.voltage_v if kept else max(1, round(stack.voltage_v)),
                 soc_pct=kept.soc_pct if kept else int(min(stack.soc_pct, NEARLY_EMPTY_PCT)),
-                too_cold_or_hot=True in self._refusals,
+                too_cold_or_hot=True in refusals,
             )
 
     def is_offering(self, seen: Observed, elapsed_s: float, *, asked: bool) -> bool:
         """While there are no fresh limits. Packs may answer all the same, in the first round."""
         now_s, heard = seen.at_s, bool(seen.online) or seen.only_impossible
-        known = {pack.id for pack in self._last_heard}
-        self._last_heard = [pack for pack in seen.lost if pack.id in known]  # with any alarms since
-        self._silent_s += elapsed_s
+        refusals = self._refusals(seen)  # a pack that gives no measurements may still give alarms
+        if self.empty:
+            self.empty = (
+                None
+                if False in refusals
+                else self.empty.model_copy(update={"too_cold_or_hot": True in refusals})
+            )
+        self._silent_s = min(self._silent_s + elapsed_s, now_s - seen.heard_s)
         if self._offered_s == -inf:  # as if the last had been so long ago that the first is soon due
             self._offered_s = now_s + FIRST_AFTER_S - OFFER_EVERY_S
         is_asleep = self.empty is not None and self._policy.wakes
-        must_wait = self._silent_s < TEMPERATURE_HOLDS_FOR_S and True in self._refusals
+        must_wait = self._silent_s < TEMPERATURE_HOLDS_FOR_S and True in refusals
         is_waiting = must_wait and (is_asleep or asked or _WAITING in self.notices)
         self.notices = () if heard else (_ASLEEP,) * is_asleep + (_WAITING,) * is_waiting
-        if heard or must_wait or False in self._refusals:
+        if heard or must_wait or False in refusals:
             return False
         since_s = now_s - self._offered_s
         if (is_asleep and since_s >= OFFER_EVERY_S) or (asked and since_s >= 2 * OFFER_FOR_S):
@@ -111,13 +114,12 @@ class Waker:
         none = Limit(0.0, Reason("no data", "no pack is being read"))
         return stack, Limits(none, none, policy.charge_v, policy.discharge_v, soc_pct)
 
-    @property
-    def _refusals(self) -> set[bool]:
+    def _refusals(self, seen: Observed) -> set[bool]:
         """For each thing that stopped the charge when last heard, whether it passes with the weather."""
-        if not self._last_heard:
+        if not seen.bounding:
             return {True} if self.empty and self.empty.too_cold_or_hot else set()
-        rows = (row for pack in self._last_heard for row in pack.table.stopping(CHARGE))
-        faults = (fault for pack in self._last_heard for fault in charge_faults(pack, self._policy))
+        rows = (row for pack in seen.bounding for row in pack.table.stopping(CHARGE))
+        faults = (fault for pack in seen.bounding for fault in charge_faults(pack, self._policy))
         return {row.watches.endswith("_c") for row in rows} | {f.text.endswith("temperature") for f in faults}
 
     def _is_empty(self, pack: Pack) -> bool:

@@ -1,0 +1,44 @@
+"""What each pack is measured to carry of the stack's current. A silent pack's last measure is kept."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from gateway.control.estimate.shares import Factors, weight
+from gateway.control.observe.observed import Observed
+from gateway.control.observe.pack import CHARGE
+from gateway.control.timing import LAPSES_AFTER_S
+from gateway.model import Direction
+
+
+class Load(NamedTuple):
+    """Of one pack, in one direction. Both currents are the recent readings that allow most."""
+
+    stack_a: float
+    pack_a: float
+    part: float  # of a change in the stack's current
+    even_part: float  # the same, by capacity alone
+    ripple: float
+    at_s: float
+
+
+Loads = Mapping[str, Load]
+
+
+def followed(before: Loads, seen: Observed, direction: Direction, factors: Factors, ripple: float) -> Loads:
+    """Losing a pack must raise no limit, so its load stands until the others show that it has passed."""
+    loads = {
+        pack.id: load
+        for pack in seen.bounding
+        if (load := before.get(pack.id)) and pack.id not in seen.spans_a
+        if seen.at_s - load.at_s < LAPSES_AFTER_S and direction not in pack.outlived | pack.blocked
+    }
+    sign = 1 if direction is CHARGE else -1
+    spans_a = {key: sorted((sign * low_a, sign * high_a)) for key, (low_a, high_a) in seen.spans_a.items()}
+    carriers = [pack for pack in seen.online if pack.id in spans_a and pack.carries(direction)]
+    # A current the other way ends when the stack's does, and need not pass to the packs that carry this one.
+    stack_a = max(0.0, sum(most_a for _, most_a in spans_a.values()))
+    carried, size_ah = sum(weight(pack, factors) for pack in carriers), sum(p.full_ah for p in carriers)
+    for pack in carriers:
+        parts = weight(pack, factors) / carried, pack.full_ah / size_ah
+        loads[pack.id] = Load(stack_a, spans_a[pack.id][0], *parts, ripple, seen.at_s)
+    return loads
