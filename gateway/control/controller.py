@@ -57,7 +57,7 @@ class Controller:
         elapsed_s, before = (now_s - self._last.at_s, self._last.limits) if self._last else (0.0, None)
         aim = self._phases.aim
         # Observe: what is true now?
-        seen = self.roster.observe(now_s, elapsed_s)
+        seen = self.roster.observe(now_s, elapsed_s, before.soc_pct if before else None)
         if self.ready and seen.online:
             # Estimate: what has been shown over time?
             known = self._estimator.estimate(seen, Before(before, aim.is_complete and aim.fills), elapsed_s)

@@ -930,3 +930,22 @@ def test_a_flat_pack_that_can_take_no_charge_buys_none():
     bench = managed(force_charge=True)
     bench.set(0, cell_voltages_mv=(2800,) * 16, soc_pct=0, charge_enabled=False, discharge_enabled=False)
     assert not bench.run(120).limits.force_charge
+
+
+def test_after_a_restart_a_fault_that_is_heard_without_measurements_rules_out_waking():
+    bench = managed(1)
+    set_all(bench, 2800, soc_pct=1)
+    bench.run()
+    restart(bench)
+    bench.packs[0] = Reading(0, protections=frozenset({Alarm.HARDWARE_FAULT}))
+    assert "waking" not in {bench.run().phase for _ in range(90)}
+
+
+def test_the_wake_button_keeps_within_a_packs_last_limit():
+    bench = managed(1)
+    bench.set(0, cell_voltages_mv=cells(3590, rest_mv=3400), soc_pct=99)
+    bench.run()
+    bench.packs.clear()
+    bench.run(15)
+    bench.controller.remote.command("wake", "PRESS")
+    assert bench.run().limits.charge_a.value == 2

@@ -231,3 +231,22 @@ def test_no_heater_current_goes_to_a_pack_that_may_have_frozen_since_it_was_lost
     assert bench.currents()[0] == 5
     del bench.packs[1]
     assert bench.currents(15)[0] == 0
+
+
+def test_a_lost_bms_stops_no_charge_for_ever_once_cells_have_overruled_the_gauges():
+    bench = Bench(2, charging={"mode": "managed"})
+    for address in range(2):
+        bench.set(address, cell_voltages_mv=(2890,) * 16, soc_pct=30, charge_allowed=address == 1)
+    bench.run(300)
+    del bench.packs[0]
+    assert [after(bench, seconds, 10).limits.charge_a.value for seconds in (3500, 600)] == [0, 50]
+
+
+def test_an_old_request_does_not_return_with_its_pack():
+    bench = Bench(2, charging={"force_charge": True})
+    bench.set(0, force_charge_request=True)
+    assert bench.run(5).limits.force_charge
+    del bench.packs[0]
+    bench.run(600)
+    bench.set(0)
+    assert not any(bench.run().limits.force_charge for _ in range(5))

@@ -3,7 +3,7 @@
 import pytest
 
 from gateway.model import Alarm, Reading
-from tests.control.test_managed import after
+from tests.control.test_managed import after, restart
 from tests.support.bench import Bench
 
 
@@ -155,3 +155,15 @@ def test_a_pack_behind_totals_can_ask_for_grid_power():
     bench.set(0, force_charge_request=True, full_charge_request=True)
     limits = bench.run().limits
     assert limits.force_charge and limits.full_charge_request
+
+
+def test_a_wake_offer_after_a_restart_is_for_one_pack_though_the_totals_went_silent_first():
+    flat = {"voltage_v": 42.0, "soc_pct": 1.0}
+    bench = behind_a_master(1, 16, "pylontech-us3000c", "managed", cell_max_mv=2800, cell_min_mv=2800, **flat)
+    bench.set(0, capacity_ah=74.0, cell_voltages_mv=(2800,) * 15, soc_pct=1.0)
+    for address in (18, 0):
+        bench.run(3)
+        del bench.packs[address]
+    bench.run(12)
+    restart(bench)
+    assert bench.run(20).limits.charge_a.value == pytest.approx(3.7)

@@ -63,7 +63,7 @@ class LostPack:
         )
         self._spoke = (now_s, self._shift(Watch.SOC_PCT, others) or 0.0)
 
-    def follow(self, witnesses: Sequence[Pack], now_s: float, shown_s: float) -> None:
+    def follow(self, witnesses: Sequence[Pack], soc_pct: float | None, now_s: float, shown_s: float) -> None:
         """Let go of whatever the witnesses show to have passed: for good, once that is sustained."""
         shifts = {watch: self._shift(watch, witnesses) for watch in Watch}
         estimates = {
@@ -77,11 +77,11 @@ class LostPack:
             table = table.without(_VOLTAGES, 1 if direction is CHARGE else -1)
         spoke_s, spoke_at_pct = self._spoke
         outlived |= _passed(moved_pct - spoke_at_pct)
-        if now_s - spoke_s >= LAPSES_AFTER_S:
-            outlived |= _never_passes(median(pack.gauge_pct for pack in witnesses))
+        if now_s - spoke_s >= LAPSES_AFTER_S and soc_pct is not None:
+            outlived |= _never_passes(soc_pct)
         highest_mv = None if CHARGE in outlived | passed else estimates[Watch.HIGHEST_CELL_MV]
-        soc_pct = min(100.0, max(0.0, estimates[Watch.SOC_PCT] or 0.0))
-        values = {**self._last, Watch.SOC_PCT: soc_pct, Watch.HIGHEST_CELL_MV: highest_mv}
+        own_pct = min(100.0, max(0.0, estimates[Watch.SOC_PCT] or 0.0))
+        values = {**self._last, Watch.SOC_PCT: own_pct, Watch.HIGHEST_CELL_MV: highest_mv}
         before, presence = self.pack, max(0.0, 1 - (now_s - self._lost_s) / LAPSES_AFTER_S)
         self.pack = settled._replace(table=table, values=values, outlived=outlived, presence=presence)
         is_same = (before.table.engaged.keys(), before.outlived) == (table.engaged.keys(), outlived)

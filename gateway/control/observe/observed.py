@@ -15,12 +15,13 @@ class Observed(NamedTuple):
     heard_s: float = -inf  # when any pack last was
     #: The time since the last step, if it counts as evidence: a reading that merely stands adds none.
     shown_s: float = 0.0
-    listed: Sequence[Pack] = ()  # every pack that is known, whatever has become of it
+    listed: Sequence[Pack] = ()  # every pack that has been read, whatever has become of it
     answering: int = 0  # how many do, themselves or through their master
     #: What the limits are made from: the fresh packs, or a master's totals in their place.
     online: Sequence[Pack] = ()
     displaced: Sequence[Pack] = ()  # the fresh packs that totals stand in for
     lost: Sequence[Pack] = ()
+    unmeasured: Sequence[Pack] = ()  # heard, but not yet read whole; these are not listed
     #: Packs are read in turn, so their newest currents are not of one moment. These are each one's lowest
     #: and highest over a time in which all were read twice. One that has missed two turns has none.
     spans_a: Mapping[str, tuple[float, float]] = {}
@@ -46,12 +47,17 @@ class Observed(NamedTuple):
     def round_s(self) -> float:
         return max(pack.source.round_s for pack in self.online)
 
+    @property
+    def pack_count(self) -> int:
+        """Of all that are listed, with totals and their parts counted once."""
+        singles = sum(not pack.reading.whole_stack for pack in self.listed)
+        return max([self.answering, singles, *(pack.units for pack in self.lost)])
+
     def conducting(self, direction: Direction) -> Sequence[Pack]:
         """All that are online, if none conducts."""
         return [pack for pack in self.online if direction not in pack.blocked] or self.online
 
     def carriers_behind_totals(self, direction: Direction) -> int:
         """A master counts every pack, those too that are seen to take no share."""
-        count = max([self.answering, *(pack.units for pack in self.lost)])
         singles = (pack for pack in self.listed if not pack.reading.whole_stack)
-        return max(0, count - sum(not pack.carries(direction) for pack in singles))
+        return max(0, self.pack_count - sum(not pack.carries(direction) for pack in singles))

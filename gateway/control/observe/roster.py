@@ -65,7 +65,8 @@ class Roster:
             packs.pop(pack_id, None)
         self._seen = self._seen._replace(missing=[n for n in self._seen.missing if n.pack != pack_id])
 
-    def observe(self, now_s: float, elapsed_s: float) -> Observed:
+    def observe(self, now_s: float, elapsed_s: float, soc_pct: float | None) -> Observed:
+        """`soc_pct` is what the inverter was last told."""
         fresh = {key: track.pack for key, track in self._tracks.items() if self._is_fresh(track, now_s)}
         before = [pack for pack in self._seen.listed if not pack.is_lost]
         for pack in before:
@@ -83,7 +84,7 @@ class Roster:
         counted, parts = ([self.busbar.place(pack) for pack in each] for each in (counted, parts))
         online = _on_busbar(counted)
         for lost in self._lost.values() if online else ():
-            lost.follow(online, now_s, shown_s)
+            lost.follow(online, soc_pct, now_s, shown_s)
         lost_packs = [lost.pack for lost in self._lost.values()]
         seen = Observed(
             at_s=now_s,
@@ -94,6 +95,9 @@ class Roster:
             online=online,
             displaced=_on_busbar(parts),
             lost=_on_busbar(lost_packs),
+            unmeasured=[
+                t.pack for key, t in self._tracks.items() if key not in fresh and key not in self._lost
+            ],
             spans_a=self._spans_a(online),
             only_impossible=not online and any(track.rejection(now_s) for track in self._tracks.values()),
         )

@@ -103,11 +103,17 @@ class Track:
     def _with_lapses(self, reply: Reading, now_s: float) -> Reading:
         if reply.cell_min_temperature_c is not None or reply.cell_max_temperature_c is not None:
             self._given_s["cell_temperatures_c"] = now_s
-        too_old_s = self.pack.read_s - HEALTHY_ROUNDS * self.stale_after_s
+        elif "cell_temperatures_c" in self._given_s:  # a pack that returns needs time to give them again
+            self._given_s["cell_temperatures_c"] = max(
+                self._given_s["cell_temperatures_c"], self._heard_since_s
+            )
+        too_old_s = (
+            self.pack.read_s if reply.current_a is None else now_s
+        ) - HEALTHY_ROUNDS * self.stale_after_s
         for field, lapsed in _LAPSES_TO.items():
             if getattr(reply, field) is not None:
                 self._given_s[field] = now_s
-            elif max(self._given_s.get(field, inf), self._heard_since_s) < too_old_s:
+            elif self._given_s.get(field, inf) < too_old_s:
                 reply = reply._replace(**{field: lapsed})
         return reply
 

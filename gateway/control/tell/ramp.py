@@ -73,8 +73,8 @@ def _recovers_in_s(cause: Cause, facts: Facts) -> float | None:
     if phase not in ON_THE_KNEE_S or most_a < -0.01 * stack.capacity_ah:
         return None
     # The cut itself takes a resistance's voltage away, so the cells need not be on the knee any more.
-    is_high = any(pack.highest_mv > lfp.UPPER_PLATEAU_MV for pack in facts.seen.online)
-    if is_high and (cause == "voltage" or phase != "bulk"):
+    highest_mv = max(pack.values[Watch.HIGHEST_CELL_MV] or 0 for pack in facts.seen.bounding)
+    if highest_mv > lfp.UPPER_PLATEAU_MV and (cause == "voltage" or phase != "bulk"):
         is_filling = any(pack.rate_c > BULK_C for pack in facts.seen.online)  # one came back emptier
         return ON_THE_KNEE_S["bulk" if is_filling else phase]
     return BY_SHARES_S if cause == "shares" else None

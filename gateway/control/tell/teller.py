@@ -76,7 +76,7 @@ class Teller:
         able_a = [own[pack.id][DISCHARGE].value for pack in seen.lost if DISCHARGE not in pack.blocked]
         self._last_heard_a = min(self._last_heard_a, min(able_a, default=0.0) * len(able_a))
         allowed = no_data(last) | dict(off_grid_grace(self._policy, self._last_heard_a, self._stale.seconds))
-        offer = dict(waker.waking(stack)) if is_waking else {}
+        offer = dict(waker.waking(stack, seen, own)) if is_waking else {}
         is_dark = bool(waker.empty) or stack.soc_pct <= NEARLY_EMPTY_PCT or not last.discharge_a.value
         aim = aim._replace(is_complete=False)
         allowed = self._by_owner(allowed | offer, stack, aim, None, elapsed_s, is_dark=is_dark)

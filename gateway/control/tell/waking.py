@@ -1,13 +1,14 @@
 """Packs that shut down empty go silent, and zero limits would keep them so for ever."""
 
+from collections.abc import Mapping, Sequence
 from math import inf
 
 from gateway.control.memory import StoredEmptyStack
 from gateway.control.observe.lost import NEARLY_EMPTY_PCT
 from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, Pack
-from gateway.control.rules.facts import Caps, Facts, Volts
-from gateway.control.rules.pack import LAST_RATE_C, charge_faults
+from gateway.control.rules.facts import Allowed, Caps, Facts, Volts
+from gateway.control.rules.pack import LAST_RATE_C, bms_protection, charge_faults
 from gateway.control.settings import Policy
 from gateway.control.timing import Held
 from gateway.model import Alarm, Extreme, Limit, Limits, Notice, Reason, Totals
@@ -55,9 +56,10 @@ class Waker:
             return
         if all(pack.gauge_pct <= NEARLY_EMPTY_PCT or self._is_empty(pack) for pack in lost):
             kept = before if before and abs(before.voltage_v - stack.voltage_v) < 1 else None
+            count = facts.seen.pack_count
             self.empty = StoredEmptyStack(
-                pack_count=sum(pack.units for pack in online) + len(lost),
-                capacity_ah=max(1, round(sum(pack.full_ah for pack in (*online, *lost)))),
+                pack_count=count,
+                capacity_ah=max(1, round(count * _smallest_ah(facts.seen.bounding))),
                 voltage_v=kept.voltage_v if kept else max(1, round(stack.voltage_v)),
                 soc_pct=kept.soc_pct if kept else int(min(stack.soc_pct, NEARLY_EMPTY_PCT)),
                 too_cold_or_hot=True in refusals,
@@ -87,14 +89,18 @@ class Waker:
             self._offered_s = now_s
         return now_s - self._offered_s < OFFER_FOR_S
 
-    def waking(self, stack: Totals) -> Caps:
+    def waking(self, stack: Totals, seen: Observed, own: Mapping[str, Allowed]) -> Caps:
         """The offer: for one pack, since only one may wake, and never below a battery that may be awake."""
         policy, volts = self._policy, self._policy.profile.voltage.activation_v
-        pack_ah = min(stack.capacity_ah / stack.pack_count, policy.capacity_ah(None) or inf)
+        pack_ah = min(
+            stack.capacity_ah / stack.pack_count, _smallest_ah(seen.bounding), policy.capacity_ah(None) or inf
+        )
+        limits_a = (own[pack.id][CHARGE].value / pack.units for pack in seen.bounding)
+        most_a = min([policy.pack_a(CHARGE, pack_ah).value, *filter(None, limits_a)])
         if self.empty is None:
             volts = max(volts, min(policy.charge_v.value, stack.voltage_v + ABOVE_BATTERY_V))
         reason = Reason("waking", "a small charge is offered to packs that may have shut down")
-        yield CHARGE, Limit(min(LAST_RATE_C * pack_ah, policy.pack_a(CHARGE, pack_ah).value), reason)
+        yield CHARGE, Limit(min(LAST_RATE_C * pack_ah, most_a), reason)
         yield Volts.TOP, Limit(volts, reason)
 
     def recall(self) -> tuple[Totals, Limits]:
@@ -116,11 +122,17 @@ class Waker:
 
     def _refusals(self, seen: Observed) -> set[bool]:
         """For each thing that stopped the charge when last heard, whether it passes with the weather."""
-        if not seen.bounding:
-            return {True} if self.empty and self.empty.too_cold_or_hot else set()
-        rows = (row for pack in seen.bounding for row in pack.table.stopping(CHARGE))
-        faults = (fault for pack in seen.bounding for fault in charge_faults(pack, self._policy))
-        return {row.watches.endswith("_c") for row in rows} | {f.text.endswith("temperature") for f in faults}
+        policy, heard = self._policy, (*seen.bounding, *seen.unmeasured)
+        rows = (row for pack in heard for row in pack.table.stopping(CHARGE))
+        faults = [fault for pack in seen.bounding for fault in charge_faults(pack, policy)]
+        caps = (cap for pack in seen.unmeasured for cap in bms_protection(pack, policy))
+        faults += [limit.reason for quantity, limit in caps if quantity is CHARGE]
+        stored = {True} if self.empty and self.empty.too_cold_or_hot and not seen.bounding else set()
+        return (
+            stored
+            | {r.watches.endswith("_c") for r in rows}
+            | {f.text.endswith("temperature") for f in faults}
+        )
 
     def _is_empty(self, pack: Pack) -> bool:
         """So empty that it may shut down, and not being charged."""
@@ -133,3 +145,7 @@ class Waker:
             or (pack.lowest_mv <= EMPTY_CELL_MV and is_not_sag)
             or (pack.lowest_mv < LOW_CELL_MV and gauge_pct < self._policy.profile.force_charge.start_soc_pct)
         )
+
+
+def _smallest_ah(packs: Sequence[Pack]) -> float:
+    return min((pack.full_ah / pack.units for pack in packs), default=inf)
