@@ -60,7 +60,7 @@ class Controller:
         seen = self.roster.observe(now_s, elapsed_s, before.soc_pct if before else None)
         if self.ready and seen.online:
             # Estimate: what has been shown over time?
-            known = self._estimator.estimate(seen, Before(before, aim.is_complete and aim.fills), elapsed_s)
+            known = self._estimator.estimate(seen, Before(before, aim.has_filled), elapsed_s)
             # Rules: what does each concern allow, for each pack and then for the stack in its phase?
             own = self._allow_packs(seen, known.soc_rows)
             facts = Facts(self.policy, seen, known, aim, own)

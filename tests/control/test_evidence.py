@@ -949,3 +949,83 @@ def test_the_wake_button_keeps_within_a_packs_last_limit():
     bench.run(15)
     bench.controller.remote.command("wake", "PRESS")
     assert bench.run().limits.charge_a.value == 2
+
+
+@pytest.mark.parametrize("dead", [(-50.0,), ()], ids=["listed", "left out"])
+@pytest.mark.parametrize(("first_c", "flickering_c", "charge_a"), [(22, 24, 50), (22, 20, 50), (-2, 22, 0)])
+def test_a_sensor_that_flickers_does_not_move_a_dead_ones_estimate(dead, first_c, flickering_c, charge_a):
+    bench = Bench()
+    bench.set(0, cell_temperatures_c=(first_c, flickering_c, 22, 22))
+    bench.run(5)
+    for second in [(flickering_c,), dead] * 40:
+        bench.set(0, cell_temperatures_c=(*dead, *second, 22, 22))
+        assert bench.currents(2)[0] == charge_a
+
+
+def test_a_sensor_that_died_during_a_silence_keeps_the_distance_that_it_had():
+    bench = Bench()
+    for sensors_c in ((-9, -9, -9), None, (-50, 15, 15)):
+        bench.set(0, cell_temperatures_c=sensors_c) if sensors_c else bench.packs.clear()
+        told_a = bench.currents(20)
+    assert told_a == (50, 50)
+
+
+def test_summaries_of_dead_sensors_do_not_keep_an_old_list_alive():
+    bench, dead = Bench(), {"cell_min_temperature_c": -50.0, "cell_max_temperature_c": -50.0}
+    bench.run()
+    bench.packs[0] = bench.packs[0]._replace(cell_temperatures_c=None, **dead)
+    assert bench.currents(60)[0] == 0
+
+
+def test_an_isolated_pack_does_not_outvote_a_full_one_that_has_switched_its_charge_off():
+    bench = behind_a_breaker()
+    bench.run(30)
+    bench.set(1, cell_voltages_mv=(3380,) * 16, soc_pct=100, charge_enabled=False)
+    assert notices(after(bench, 3 * HOUR_S, 10))["off_busbar"].pack == "0"
+
+
+def test_a_limiter_does_not_clear_a_switch_that_conducts():
+    bench = managed()
+    full = {"cell_voltages_mv": cells(3700), "charge_enabled": False}
+    for current_a, limiter_on in ((0, False), (20, False), (0, True), (0, False)):
+        bench.set(0, current_a=current_a, limiter_on=limiter_on, **full)
+        charge_a = bench.currents()[0]
+    assert charge_a == 0
+
+
+def test_a_pack_with_too_few_cells_has_no_proper_one_discharged_though_that_is_lost():
+    bench = Bench(2)
+    bench.set(0, cells=15)
+    bench.run()
+    del bench.packs[1]
+    assert bench.run(15).limits.charge_v.value == 52.8
+
+
+def test_the_heater_current_adds_nothing_to_a_warm_pack_that_is_over_its_limit():
+    bench, cool = managed(3, heater_current_a=5), {"cell_temperatures_c": (4.0,) * 4}
+    bench.set(0, cell_temperatures_c=(-1.0,) * 4, charge_enabled=False)
+    bench.set(1, current_a=14, **cool)
+    bench.set(2, current_a=-14, **cool)
+    assert bench.currents()[0] == 0
+
+
+@pytest.mark.parametrize("by", ["a lost pack", "a BMS"])
+def test_the_soc_stays_at_the_stop_for_as_long_as_a_low_cell_stops_the_discharge(by):
+    bench = managed()
+    set_all(bench, 3265, soc_pct=35)
+    tripped = {"protections": frozenset({Alarm.CELL_UNDERVOLTAGE})} if by == "a BMS" else {}
+    bench.set(0, cell_voltages_mv=cells(2950 if tripped else 2880, rest_mv=3265), soc_pct=35, **tripped)
+    bench.run()
+    if not tripped:
+        del bench.packs[0]
+    limits = bench.run(300).limits
+    assert (limits.discharge_a.value, limits.soc_pct) == (0, 10)
+
+
+def test_an_absorption_that_one_cell_began_and_the_deadline_ended_fills_no_gauge():
+    bench = managed(1)
+    set_all(bench, cell_voltages_mv=cells(3510, rest_mv=3330), soc_pct=81)
+    assert bench.run(30).phase == "absorption"
+    set_all(bench, 3330, soc_pct=81)
+    limits = after(bench, 3 * HOUR_S, 10).limits
+    assert (limits.soc_pct, limits.charge_v.value) == (81, 55.2)

@@ -356,11 +356,11 @@ def test_an_inverter_that_exceeds_its_current_limit_is_held_by_voltage_but_a_slo
     bench = managed()
     set_all(bench, current_a=40)
     bench.run(30)
-    set_all(bench, current_a=40, cell_temperatures_c=(-1.0,))
+    set_all(bench, current_a=40, cell_temperatures_c=(-1.0, 22, 22, 22))
     assert bench.run(15).limits.charge_v.value == 55.2
     limits = bench.run(10).limits
     assert 52.0 < limits.charge_v.value < 52.8 and limits.charge_v.reason.rule == "overcurrent"
-    set_all(bench, current_a=-10, cell_temperatures_c=(-1.0,))
+    set_all(bench, current_a=-10, cell_temperatures_c=(-1.0, 22, 22, 22))
     assert bench.run().limits.charge_v.value >= 52.8
 
 

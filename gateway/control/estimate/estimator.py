@@ -21,7 +21,7 @@ from gateway.control.observe.totals import totals
 from gateway.control.profile import Watch
 from gateway.control.settings import Policy
 from gateway.control.timing import Held, Latch, Mean
-from gateway.model import Direction, Limits, Notice, Totals
+from gateway.model import Alarm, Direction, Limits, Notice, Totals
 
 HEATER_WITHDRAWN_FOR_S = 1800.0
 
@@ -104,7 +104,11 @@ class ManagedEstimator(Estimator):
         able = [pack for pack in counted if DISCHARGE not in pack.blocked]
         soc_pct = mean_pct(counted if all(pack.is_lost for pack in able) else able, self._usable_pct)
         unfaded_pct = mean_pct(_unfaded(able or counted), self._usable_pct)
-        low = [pack for pack in seen.online if self._cells[pack.id].could_be_empty(pack)]
+        low = [
+            pack
+            for pack in seen.bounding
+            if (cells := self._cells.get(pack.id)) and cells.could_be_empty(pack)
+        ]
         has_stopped = any(
             _is_stopped_by_voltage(pack) for pack in low if not able or DISCHARGE not in pack.blocked
         )
@@ -119,7 +123,9 @@ class ManagedEstimator(Estimator):
             ripple={direction: shares.ripple for direction, shares in self._shares.items()},
             is_disputed=any(gauges[pack.id].is_disputed for pack in seen.online),
             is_empty=self._empty.follow(has_stopped, seen.shown_s),
-            is_flat=self._follow_flat([pack for pack in low if CHARGE not in pack.blocked], seen.shown_s),
+            is_flat=self._follow_flat(
+                [pack for pack in low if not (pack.is_lost or CHARGE in pack.blocked)], seen.shown_s
+            ),
             told_a=limit_a,
             holding_v=self._holding_v(seen, known.stack, limit_a, elapsed_s) if told else inf,
             heater_is_misused=seen.at_s - self._heater_misused_s < HEATER_WITHDRAWN_FOR_S,
@@ -198,7 +204,9 @@ def _unfaded(packs: Sequence[Pack]) -> list[Pack]:
 
 
 def _is_stopped_by_voltage(pack: Pack) -> bool:
-    return any(row.watches in (Watch.LOWEST_CELL_MV, Watch.PACK_V) for row in pack.table.stopping(DISCHARGE))
+    by_rows = (row.watches in (Watch.LOWEST_CELL_MV, Watch.PACK_V) for row in pack.table.stopping(DISCHARGE))
+    by_bms = pack.protections & {Alarm.CELL_UNDERVOLTAGE, Alarm.PACK_UNDERVOLTAGE}
+    return any(by_rows) or (bool(by_bms) and DISCHARGE not in pack.outlived)
 
 
 def takes_charge_when_cold(pack: Pack) -> bool:

@@ -24,19 +24,16 @@ class Busbar:
         return tuple(sorted(self._off_for_s))
 
     def follow(self, packs: Sequence[Pack], unread: Sequence[str], elapsed_s: float, shown_s: float) -> None:
-        # Nothing can be shown of a pack that is unread, or beside packs that all are.
-        is_unwatched = bool(unread) and all(pack.id in self._off_for_s for pack in packs)
-        aged = {
-            key: s - elapsed_s * (not is_unwatched and key not in unread)
-            for key, s in self._off_for_s.items()
-        }
-        off = self._off_for_s = {key: left_s for key, left_s in aged.items() if left_s > 0}
+        off = self._off_for_s
         self._has_others = any(key not in off for key in (*(pack.id for pack in packs), *unread))
         trusted = [pack for pack in packs if pack.fits_profile and pack.id not in off]
         # Where current flows, there the busbar is. At rest it takes a majority, or what is known already.
         flowing = [pack for pack in trusted if abs(pack.current_a) >= FLOWING_A and not pack.throttled]
         closed = [pack for pack in trusted if not pack.switched_off]
-        witnesses = flowing or (closed if off else _majority(closed))
+        witnesses = flowing or (closed if off else _majority(closed, of=len(trusted)))
+        # Without a witness nothing can be shown either way, nor of a pack that is unread.
+        aged = {key: s - elapsed_s * bool(witnesses and key not in unread) for key, s in off.items()}
+        off = self._off_for_s = {key: left_s for key, left_s in aged.items() if left_s > 0}
         for pack in packs:
             is_idle = abs(pack.current_a) < FLOWING_A
             is_apart = is_idle and pack.fits_profile and bool(witnesses) and _is_apart(pack, witnesses)
@@ -53,10 +50,10 @@ class Busbar:
         return pack._replace(on_busbar=False, blocked=frozenset(Direction))
 
 
-def _majority(packs: Sequence[Pack]) -> list[Pack]:
+def _majority(packs: Sequence[Pack], of: int) -> list[Pack]:
     middle_v = median(pack.voltage_v for pack in packs) if packs else 0.0
     agreeing = [pack for pack in packs if abs(pack.voltage_v - middle_v) <= SENSORS_DIFFER_V]
-    return agreeing if 2 * len(agreeing) > len(packs) else []
+    return agreeing if 2 * len(agreeing) > of else []
 
 
 def _is_apart(idle: Pack, witnesses: Sequence[Pack]) -> bool:

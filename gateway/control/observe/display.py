@@ -24,7 +24,7 @@ def pack_notices(track: Track, policy: Policy, now_s: float) -> Iterator[Notice]
     pack = track.pack
     if why := track.rejection(now_s):
         yield Notice("impossible_reading", f"it reports {why}; such readings are ignored", pack.id)
-    if track.temperatures.any_dead or pack.reading.only_sensor_failed:
+    if track.temperatures.dead or pack.reading.only_sensor_failed:
         yield Notice("dead_sensor", "a temperature sensor is dead; check its plug", pack.id)
     if pack.is_blind and track.is_fresh(now_s):
         yield Notice("alarms_unreadable", "its alarms cannot be read, so its current is held low", pack.id)

@@ -45,7 +45,7 @@ class Pack(NamedTuple):
     #: Directions in which it cannot carry current, so that it concerns nobody else.
     blocked: frozenset[Direction] = frozenset()
     on_busbar: bool = True
-    sensors_c: Mapping[int, float] = {}  # the cell sensors that were live when last listed, by number
+    sensors_c: Mapping[int | Watch, float] = {}  # the cell sensors that were live when last listed, by number
     is_lost: bool = False
     # Only for a pack that is lost:
     outlived: frozenset[Direction] = frozenset()  # in these its BMS's last word no longer counts
@@ -78,7 +78,7 @@ class Pack(NamedTuple):
         sensors_c, value_c = self.sensors_c, self.values[watch]
         if sensors_c and value_c is not None and watch.endswith("cell_c"):
             number = (min if watch is Watch.COLDEST_CELL_C else max)(sensors_c, key=sensors_c.__getitem__)
-            return number if abs(sensors_c[number] - value_c) <= _SAME_SENSOR_WITHIN_C else None
+            return int(number) if abs(sensors_c[number] - value_c) <= _SAME_SENSOR_WITHIN_C else None
         return None
 
     def place(self, watch: Watch) -> str | None:

@@ -1,111 +1,121 @@
 """A pack's temperatures. A dead sensor is estimated: dropping it would lift the limit that it had caused."""
 
-from collections import deque
-from collections.abc import Callable
-from math import inf
+from collections import defaultdict, deque
+from collections.abc import Mapping, Sequence
+from statistics import fmean
 
 from gateway.control.observe.plausibility import is_live
 from gateway.control.profile import Watch
 from gateway.model import Reading
 
 FADES_IN_S = 4 * 3600.0  # by then the live sensors say more than a dead one's last word
-_EXTREMES: dict[Watch, Callable[[list[float]], float]] = {
-    Watch.COLDEST_CELL_C: min,
-    Watch.HOTTEST_CELL_C: max,
-}
+_EXTREMES = COLDEST, HOTTEST = Watch.COLDEST_CELL_C, Watch.HOTTEST_CELL_C
+#: A listed cell sensor goes by its number; any other, and a summary's extremes, by what it watches.
+Name = int | Watch
+Celsius = Mapping[Name, float]
 
 
-class _StandIn:
-    """For a value that can no longer be measured: it keeps its distance from one that can."""
+class _Sensor:
+    """Only measured values go in, so no estimate builds on another."""
 
     def __init__(self) -> None:
-        self._recent_c: deque[float] = deque(maxlen=2)
-        self._offset_c, self._since_s = 0.0, -inf
+        self._recent: deque[tuple[float, Celsius, float]] = deque(maxlen=2)
 
-    def note(self, value_c: float) -> None:
-        self._recent_c.append(value_c)
+    def note(self, value_c: float, cells_c: Celsius, now_s: float) -> None:
+        self._recent.append((value_c, cells_c, now_s))
 
-    def start(self, reference_c: float, now_s: float) -> None:
+    def estimate_c(self, cells_c: Celsius, now_s: float) -> float:
+        """It has moved as the live cell sensors have, and its distance from them fades."""
+        mean_c = fmean(cells_c.values())
+        if not self._recent:
+            return mean_c
         # A failing sensor often gives one wild value first, so the milder of the last two counts.
-        self._offset_c = min((value_c - reference_c for value_c in self._recent_c), key=abs, default=0.0)
-        self._since_s = now_s
-
-    def value_c(self, reference_c: float, now_s: float) -> float:
-        return reference_c + self._offset_c * max(0.0, 1 - (now_s - self._since_s) / FADES_IN_S)
+        value_c, then_c, at_s = min(self._recent, key=lambda each: abs(each[0] - fmean(each[1].values())))
+        moves_c = [cells_c[name] - then_c[name] for name in cells_c.keys() & then_c.keys()]
+        moved_c = fmean(moves_c) if moves_c else mean_c - fmean(then_c.values())
+        return mean_c + (value_c + moved_c - mean_c) * max(0.0, 1 - (now_s - at_s) / FADES_IN_S)
 
 
 class Temperatures:
     def __init__(self) -> None:
-        watches = (*_EXTREMES, Watch.AMBIENT_C, Watch.MOSFET_C)
-        self.values_c: dict[Watch, float | None] = dict.fromkeys(watches)
-        self._stand_ins = {watch: _StandIn() for watch in watches}
-        self.sensors_c: dict[int, float] = {}  # the live ones, by number from 1
-        self._fitted = self._listed = self._dead_in_list = self._dead_in_summary = self._stood_in_for = 0
-        self._dead_others: set[Watch] = set()
-
-    @property
-    def any_dead(self) -> bool:
-        return bool(self._dead_in_list or self._dead_in_summary or self._dead_others)
+        self.values_c: dict[Watch, float | None] = dict.fromkeys(
+            (*_EXTREMES, Watch.AMBIENT_C, Watch.MOSFET_C)
+        )
+        self.sensors_c: Celsius = {}  # the listed ones that are live
+        self.dead: set[Name] = set()
+        self._sensors: defaultdict[Name, _Sensor] = defaultdict(_Sensor)
+        self._cells_c: Celsius = {}  # what estimates go by: those, or else a summary's extremes
+        self._fitted = self._listed = 0
 
     def take(self, reading: Reading, now_s: float) -> None:
-        if (live_c := self._live_c(reading)) is not None:
-            self._take_cells(live_c, now_s)
+        if (listed_c := reading.cell_temperatures_c) is not None:
+            self._cells_c = self.sensors_c = self._take(self._numbered(listed_c, now_s), now_s)
+            self.dead = {name for name in self.dead if isinstance(name, Watch) and name not in _EXTREMES}
+            self.dead |= {*range(1, max(self._fitted, self._listed) + 1)} - self.sensors_c.keys()
+            self._set_extremes([*self.sensors_c.values()], now_s)
+        elif (reading.cell_min_temperature_c, reading.cell_max_temperature_c) != (None, None):
+            said_c = {COLDEST: reading.cell_min_temperature_c, HOTTEST: reading.cell_max_temperature_c}
+            live_c = self._take(said_c, now_s)
+            self._cells_c = self.sensors_c or live_c
+            self.dead = self.dead - said_c.keys() | said_c.keys() - live_c.keys()
+            # A dead sensor hides the real extreme, which only the list has.
+            self._set_extremes(
+                [*live_c.values(), *(self.sensors_c.values() if len(live_c) < 2 else ())], now_s
+            )
         for watch, value_c in (
             (Watch.AMBIENT_C, reading.ambient_temperature_c),
             (Watch.MOSFET_C, reading.mosfet_temperature_c),
         ):
-            if value_c is not None or reading.cell_temperatures_c is not None:  # a summary may not have them
-                self._take_other(watch, value_c, self.values_c[Watch.HOTTEST_CELL_C], now_s)
-
-    def _live_c(self, reading: Reading) -> list[float] | None:
-        """What the cell sensors that work say. None if the reading does not speak of them."""
-        if (listed_c := reading.cell_temperatures_c) is not None:
-            self.sensors_c = {number: value for number, value in enumerate(listed_c, 1) if is_live(value)}
-            # Some drivers leave a dead one out. One odd reply must not add a sensor for good.
-            count, before = len(listed_c), self._listed or len(listed_c)
-            self._fitted, self._listed = max(self._fitted, min(count, before)), count
-            self._dead_in_list, self._dead_in_summary = max(self._fitted, count) - len(self.sensors_c), 0
-            return list(self.sensors_c.values())
-        extremes_c = (reading.cell_min_temperature_c, reading.cell_max_temperature_c)
-        if extremes_c == (None, None):
-            return None
-        live_c = [value for value in extremes_c if value is not None and is_live(value)]
-        self._dead_in_summary = int(len(live_c) < 2)  # it hides the real extreme
-        return [*live_c, *self.sensors_c.values()] if self._dead_in_summary else live_c
-
-    def _take_cells(self, live_c: list[float], now_s: float) -> None:
-        """An extreme keeps its distance from the live one, which is none if another sensor has died."""
-        if not live_c:
-            self.values_c |= dict.fromkeys(_EXTREMES)
-            return
-        dead = max(self._dead_in_list, self._dead_in_summary)
-        for watch, extreme in _EXTREMES.items():
-            stand_in, value_c = self._stand_ins[watch], extreme(live_c)
-            if dead > self._stood_in_for:
-                stand_in.start(value_c, now_s)
-            self.values_c[watch] = value_c = (
-                extreme([value_c, stand_in.value_c(value_c, now_s)]) if dead else value_c
-            )
-            stand_in.note(value_c)
-        self._stood_in_for = dead
-
-    def _take_other(self, watch: Watch, value_c: float | None, cells_c: float | None, now_s: float) -> None:
-        stand_in, was_known = self._stand_ins[watch], self.values_c[watch] is not None
-        if value_c is not None and is_live(value_c):
-            self._dead_others.discard(watch)
-            stand_in.note(value_c)
-            self.values_c[watch] = value_c
-        elif was_known or value_c is not None:
-            if was_known and cells_c is not None:
-                if watch not in self._dead_others:
-                    stand_in.start(cells_c, now_s)
-                self.values_c[watch] = stand_in.value_c(cells_c, now_s)
-            self._dead_others.add(watch)
+            if value_c is not None or listed_c is not None:  # a summary may not have them
+                self._take_other(watch, value_c, now_s)
 
     def measured_c(self, watch: Watch) -> float | None:
         """For display: never an estimate."""
-        if watch in (Watch.AMBIENT_C, Watch.MOSFET_C):
-            return None if watch in self._dead_others else self.values_c[watch]
-        if self._dead_in_list or self._dead_in_summary:
-            return (min if watch is Watch.COLDEST_CELL_C else max)(self.sensors_c.values(), default=None)
+        if watch not in _EXTREMES:
+            return None if watch in self.dead else self.values_c[watch]
+        if self.dead - {Watch.AMBIENT_C, Watch.MOSFET_C}:
+            return (min if watch is COLDEST else max)(self.sensors_c.values(), default=None)
         return self.values_c[watch]
+
+    def _numbered(self, listed_c: Sequence[float], now_s: float) -> dict[int, float]:
+        """Some drivers leave a dead sensor out. Then each value goes to the next sensor that it fits."""
+        count = len(listed_c)
+        # One odd reply must not add a sensor for good.
+        self._fitted, self._listed = max(self._fitted, min(count, self._listed or count)), count
+        if count >= self._fitted or not self._cells_c:
+            return dict(enumerate(listed_c, 1))
+        before_c = {n: self._sensors[n].estimate_c(self._cells_c, now_s) for n in range(1, self._fitted + 1)}
+        numbered, number, spare = {}, 1, self._fitted - count
+        for value_c in listed_c:
+            while spare and abs(before_c[number + 1] - value_c) < abs(before_c[number] - value_c):
+                number, spare = number + 1, spare - 1
+            numbered[number], number = value_c, number + 1
+        return numbered
+
+    def _take(self, said_c: Mapping[int, float] | Mapping[Watch, float | None], now_s: float) -> Celsius:
+        """Returns those that are live."""
+        live_c: Celsius = {name: c for name, c in said_c.items() if c is not None and is_live(c)}
+        for name, value_c in live_c.items():
+            self._sensors[name].note(value_c, live_c, now_s)
+        return live_c
+
+    def _set_extremes(self, values_c: list[float], now_s: float) -> None:
+        for name in self.dead if values_c else ():
+            if isinstance(name, int) or (name in _EXTREMES and not self.sensors_c):
+                values_c.append(self._sensors[name].estimate_c(self._cells_c, now_s))
+        self.values_c[COLDEST], self.values_c[HOTTEST] = (
+            min(values_c, default=None),
+            max(values_c, default=None),
+        )
+
+    def _take_other(self, watch: Watch, value_c: float | None, now_s: float) -> None:
+        sensor, was_known = self._sensors[watch], self.values_c[watch] is not None
+        if value_c is not None and is_live(value_c):
+            self.dead.discard(watch)
+            self.values_c[watch] = value_c
+            if self._cells_c:
+                sensor.note(value_c, self._cells_c, now_s)
+        elif was_known or value_c is not None:
+            self.dead.add(watch)
+            if was_known and self._cells_c:
+                self.values_c[watch] = sensor.estimate_c(self._cells_c, now_s)

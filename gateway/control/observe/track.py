@@ -10,6 +10,7 @@ from gateway.control.observe.plausibility import (
     believable_window_v,
     implied_cells,
     impossibility,
+    is_live,
 )
 from gateway.control.observe.table import Table, threshold_rows
 from gateway.control.observe.temperatures import Temperatures
@@ -101,7 +102,7 @@ class Track:
         return impossibility(reply, known if is_fresh else None, pack.cell_count if is_counted else 0)
 
     def _with_lapses(self, reply: Reading, now_s: float) -> Reading:
-        if reply.cell_min_temperature_c is not None or reply.cell_max_temperature_c is not None:
+        if is_live(reply.cell_min_temperature_c) or is_live(reply.cell_max_temperature_c):
             self._given_s["cell_temperatures_c"] = now_s
         elif "cell_temperatures_c" in self._given_s:  # a pack that returns needs time to give them again
             self._given_s["cell_temperatures_c"] = max(
@@ -189,18 +190,23 @@ class Track:
         switches = ((CHARGE, pack.reading.charge_enabled), (DISCHARGE, pack.reading.discharge_enabled))
         off = frozenset([direction for direction, is_on in switches if is_on is False])
         throttled = frozenset([CHARGE] if pack.reading.limiter_on else ())
-        leaking = self._leaking(pack, reply, off - throttled, now_s) if off else off
+        leaking = self._leaking(pack, reply, off, throttled, now_s) if off else off
         blocked = off - throttled - leaking if pack.fits_profile and not is_blind else frozenset()
         return pack._replace(
             is_blind=is_blind, switched_off=off, throttled=throttled, leaking=leaking, blocked=blocked
         )
 
     def _leaking(
-        self, pack: Pack, reply: Reading, off: frozenset[Direction], now_s: float
+        self,
+        pack: Pack,
+        reply: Reading,
+        off: frozenset[Direction],
+        throttled: frozenset[Direction],
+        now_s: float,
     ) -> frozenset[Direction]:
         """The cut that follows takes the current away, so this must outlast it."""
-        was_off = self.pack.switched_off - self.pack.throttled
-        if off - was_off:
+        was_off = self.pack.switched_off
+        if off - throttled - (was_off - self.pack.throttled):
             self._switched_s = now_s
         if not off & was_off:
             self._leaks_s.clear()
@@ -209,7 +215,7 @@ class Track:
         # A current may be read before the switch that has just closed, so that must be said to be off again.
         is_said_again = (reply.charge_enabled if way is CHARGE else reply.discharge_enabled) is False
         kept = off & pack.leaking if self.has_leaked(now_s) else frozenset()
-        if not (way in off and flows and is_said_again):
+        if not (way in off - throttled and flows and is_said_again):
             return kept
         if pack.read_s not in self._leaks_s:
             self._leaks_s.append(pack.read_s)

@@ -38,6 +38,7 @@ class Aim(NamedTuple):
     charge_v: Limit
     descent_v: float = 0.0  # in float, the voltage on the way down
     is_complete: bool = False  # as of this step
+    has_filled: bool = False  # and the cells showed it
     passes_ceiling: bool = False  # a full charge is due or asked for
     wants_grid: bool = False  # for that full charge
     fills: bool = False  # the charge can reach a voltage that leaves the cells full

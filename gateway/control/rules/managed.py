@@ -11,6 +11,7 @@ from gateway.control.observe.pack import CHARGE, COLD_ALARMS, Pack
 from gateway.control.profile import Watch
 from gateway.control.rules.facts import Caps, Facts, Volts
 from gateway.control.rules.pack import charge_faults
+from gateway.control.rules.stack import rooms_a
 from gateway.control.settings import Policy
 from gateway.control.volts import CLEAR_V, tenths_down, tenths_up
 from gateway.model import Limit, Reason
@@ -68,8 +69,10 @@ def heater(facts: Facts) -> Caps:
         units = min(facts.known.stack.pack_count, sum(pack.units for pack in stopped))
         # If the heaters do not take it, any one warm pack may.
         warm_a = [a for p in seen.bounding if CHARGE not in p.blocked and (a := own[p.id][CHARGE].value)]
+        warm_a += [a for a, pack in rooms_a(facts, CHARGE, is_uneven=True) if own[pack.id][CHARGE].value]
         reason = Reason("heater", "too cold to charge; this current is for the heaters", stopped[0].id)
-        yield CHARGE, Limit(min([pack_a * units, *warm_a]), reason)
+        if (offer_a := min([pack_a * units, *warm_a])) > 0:
+            yield CHARGE, Limit(offer_a, reason)
 
 
 def cell_room_mv(pack: Pack, cells: Cells | None) -> float:

@@ -20,7 +20,7 @@ def voltages(facts: Facts) -> Caps:
     yield Volts.TOP, facts.aim.charge_v
     yield Volts.FLOOR, facts.policy.discharge_v
     # Shrunk below the proper packs beside it, the charge voltage would have those discharged.
-    proper_v = max((pack.voltage_v for pack in facts.seen.read if pack.fits_profile), default=0.0)
+    proper_v = max((pack.voltage_v for pack in facts.seen.bounding if pack.fits_profile), default=0.0)
     for pack in facts.seen.bounding:
         for quantity, limit in facts.own[pack.id].items():
             if quantity is Volts.TOP and not pack.fits_profile:
@@ -78,7 +78,7 @@ def _with_reserve(limit: Limit, facts: Facts, direction: Direction, *, is_uneven
     known = facts.known
     settled_a = max(0.0, known.mean_current_a * (1 if direction is CHARGE else -1))
     reserve_a = RESERVE * min(limit.value, abs(limit.value - settled_a)) * is_uneven
-    if direction is CHARGE and known.stack.soc_pct >= lfp.UPPER_PLATEAU_PCT and len(facts.seen.online) > 1:
+    if direction is CHARGE and known.stack.soc_pct >= lfp.UPPER_PLATEAU_PCT and len(facts.seen.bounding) > 1:
         reserve_a = max(reserve_a, HIDDEN_BY_RIPPLE * known.ripple[CHARGE] * limit.value)
     return limit._replace(value=limit.value - reserve_a)
 
@@ -113,18 +113,22 @@ def _by_room(facts: Facts, direction: Direction, *, is_uneven: bool) -> Iterator
 
     This covers what shares cannot: a pack that has joined emptier, or one whose neighbour has dropped out.
     """
-    loads, own = facts.known.loads[direction], facts.own
-    rooms = [
-        (_room_a(loads[pack.id], own[pack.id][direction].value, direction, is_uneven=is_uneven), pack)
-        for pack in facts.seen.bounding
-        if pack.id in loads
-    ]
+    rooms, own = rooms_a(facts, direction, is_uneven=is_uneven), facts.own
     summed_a = sum(own[pack.id][direction].value for pack in facts.seen.online if pack.carries(direction))
     if rooms:
         value_a, pack = min(rooms, key=lambda room: room[0])
         if value_a <= summed_a * (1 - SENSOR_ERROR / 3):  # any nearer, and it is noise
             is_far_below = value_a < UNEVEN_BELOW * facts.full_a(direction)
             yield Limit(max(0.0, value_a), _reason(facts, direction, pack, is_uneven=is_far_below))
+
+
+def rooms_a(facts: Facts, direction: Direction, *, is_uneven: bool) -> list[tuple[float, Pack]]:
+    loads, own = facts.known.loads[direction], facts.own
+    return [
+        (_room_a(loads[pack.id], own[pack.id][direction].value, direction, is_uneven=is_uneven), pack)
+        for pack in facts.seen.bounding
+        if pack.id in loads
+    ]
 
 
 def _room_a(load: Load, limit_a: float, direction: Direction, *, is_uneven: bool) -> float:

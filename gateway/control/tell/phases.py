@@ -95,7 +95,8 @@ class Phases(FixedCharge):
         is_capped = _is_capped(charge_v, controls)
         self._absorb(top, elapsed_s, is_capped=is_capped)
         # The owner or a BMS may have chosen a voltage below the knee.
-        fills = 1000 * reachable_v(facts, before.charge_v) >= lfp.KNEE_MV * policy.profile.cells
+        highest_v = min(reachable_v(facts, before.charge_v), controls.max_charge_voltage_v or inf)
+        fills = 1000 * highest_v >= lfp.KNEE_MV * policy.profile.cells
         aims_higher = charge_v.value > before.charge_v.value or fills > before.fills
         signs, phase = self._signs(facts, top, wants_full=wants_full, aims_higher=aims_higher), before.phase
         for origin, sign, for_s, to in TRANSITIONS:
@@ -104,15 +105,19 @@ class Phases(FixedCharge):
                 phase = to
         if phase == "absorption" != before.phase:
             self._absorbing_s, self._tail_s, self._peak_pct = self._held["at_top"].seconds, 0.0, 0.0
-        if is_complete := phase == "float" != before.phase:
+        is_complete = phase == "float" != before.phase
+        # The deadline also ends an absorption that nothing has borne out since it began.
+        has_filled = is_complete and fills and (top.is_reached or self._tail_s >= TAIL_FOR_S)
+        if is_complete:
             self._peak_pct = 100.0 if fills else top.soc_pct
-            full_charge.complete(facts, was_full=wants_full)
+            full_charge.complete(facts, was_full=wants_full, has_filled=has_filled)
         is_asked = controls.full_charge or full_charge.is_overdue or bms_wants_full(facts.seen)
         self.aim = Aim(
             phase,
             before.charge_v if phase == "float" else charge_v,  # float starts from where the charge ended
             self._descent_v(facts, elapsed_s) if phase == "float" else inf,
             is_complete,
+            has_filled,
             passes_ceiling=(wants_full or full_charge.is_overdue) and not is_capped,
             wants_grid=is_asked and not is_capped,
             fills=fills,
