@@ -1029,3 +1029,69 @@ def test_an_absorption_that_one_cell_began_and_the_deadline_ended_fills_no_gauge
     set_all(bench, 3330, soc_pct=81)
     limits = after(bench, 3 * HOUR_S, 10).limits
     assert (limits.soc_pct, limits.charge_v.value) == (81, 55.2)
+
+
+def test_a_bms_buys_no_full_charge_that_the_cap_keeps_from_its_voltage():
+    bench = managed(1, force_charge=True)
+    bench.controller.remote.command("max_charge_voltage_v", "55.5")
+    bench.set(0, full_charge_request=True)
+    assert not bench.run().limits.full_charge_request
+
+
+def test_a_wake_offer_is_above_a_battery_that_its_gauge_switched_off():
+    bench = managed(1)
+    set_all(bench, 3260, soc_pct=7, protections=frozenset({Alarm.LOW_SOC}))
+    bench.run()
+    bench.packs.clear()
+    assert bench.run(30).limits.charge_v.value == pytest.approx(52.66)
+
+
+def test_the_wake_button_offers_nothing_to_a_pack_that_has_shown_too_few_cells():
+    bench = managed(0)
+    bench.packs[0] = Reading(0, cell_voltages_mv=(3300,) * 8)
+    bench.run()
+    bench.controller.remote.command("wake", "PRESS")
+    assert bench.run().limits is None
+
+
+def test_one_packs_protection_is_not_the_stacks_while_another_is_yet_to_be_read_whole():
+    bench = managed(1)
+    bench.set(0, protections=frozenset({Alarm.CELL_UNDERVOLTAGE}))
+    bench.packs[1] = Reading(1, protections=frozenset())
+    stack = bench.run().totals
+    assert (stack.protections, stack.warnings) == (set(), {Alarm.CELL_UNDERVOLTAGE})
+
+
+def test_a_restart_does_not_let_a_pack_off_the_busbar_stand_in_for_an_unusable_one():
+    bench = behind_a_breaker()
+    bench.run(30)
+    bench.set(1, cell_voltages_mv=cells(300))
+    restart(bench)
+    assert bench.run(60).limits is None
+
+
+def test_two_packs_that_disagree_do_not_put_each_other_off_the_busbar():
+    bench = behind_a_breaker()
+    bench.run(30)
+    bench.set(1, cell_voltages_mv=(3340,) * 16)
+    bench.set(2, cell_voltages_mv=(3200,) * 16)
+    bench.run(60)
+    assert bench.controller.remember().off_busbar == ("0",)
+
+
+def test_packs_that_return_in_turn_after_a_silence_do_not_start_a_slow_rise():
+    bench = managed(4)
+    set_all(bench, 3340, charge_current_limit_a=40)
+    bench.run(5)
+    packs, bench.packs = bench.packs, {}
+    bench.run(20)
+    for address, reading in packs.items():
+        bench.packs[address] = reading
+        bench.run()
+    assert bench.currents()[0] == pytest.approx(160)
+
+
+def test_a_battery_that_is_discharging_above_a_low_charge_voltage_is_not_full():
+    bench = managed(1)
+    set_all(bench, 3290, soc_pct=60, current_a=-10, charge_voltage_limit_v=52.5)
+    assert after(bench, 1200, 5).limits.soc_pct == 60

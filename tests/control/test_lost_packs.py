@@ -250,3 +250,31 @@ def test_an_old_request_does_not_return_with_its_pack():
     bench.run(600)
     bench.set(0)
     assert not any(bench.run().limits.force_charge for _ in range(5))
+
+
+def test_a_pack_that_has_cut_itself_off_does_not_cancel_the_grace_by_going_stale_last():
+    bench = Bench(2, failsafe={"offgrid_grace_s": 60})
+    bench.set(1, discharge_enabled=False, protections=frozenset({Alarm.LOW_SOC}))
+    for address in (0, 1):
+        bench.run(2)
+        del bench.packs[address]
+    assert bench.currents(20) == (0, 20)
+
+
+def test_a_lost_pack_that_still_gives_its_soc_is_released_from_a_low_cell_by_the_others():
+    bench = Bench(2)
+    bench.set(1, cell_voltages_mv=cells(2890))
+    bench.run()
+    for soc_pct, discharge_a in ((50.0, 0), (53.0, 0), (56.0, 50)):
+        bench.set(0, soc_pct=soc_pct)
+        bench.packs[1] = Reading(1, 52.4, 0.0, soc_pct, protections=frozenset())
+        assert bench.currents(40)[1] == discharge_a
+
+
+def test_losing_the_pack_that_is_nearest_a_step_raises_no_limit():
+    bench = Bench(4, "pylontech-us2000b-plus", charging={"mode": "managed"})
+    for address in range(4):
+        bench.set(address, cell_voltages_mv=(3380 if address else 3399,) * 15, current_a=10)
+    before_a = bench.currents(900)[0]
+    del bench.packs[0]
+    assert bench.currents(300)[0] <= before_a < 50

@@ -10,6 +10,7 @@ from gateway.control.timing import Mean
 HOLD_BELOW_STOP_MV = 40  # room for what flows while the inverter answers
 HELD_WITHIN_MV = 60  # a cell this near its hold lets so little through that the stack can get no fuller
 BULK_C = 0.15  # a cell that is high at more than this has a resistance, not a full charge
+STILL_C = 0.01  # next to nothing
 
 
 def hold_mv(pack: Pack) -> float:

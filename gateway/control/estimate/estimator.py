@@ -68,7 +68,12 @@ class Estimator:
     def estimate(self, seen: Observed, before: Before, elapsed_s: float) -> Known:
         counted, by_gauge = _counted(seen), attrgetter("gauge_pct")
         soc_pct, unfaded_pct = mean_pct(counted, by_gauge), mean_pct(_unfaded(counted), by_gauge)
-        stack = totals(seen.online, (*seen.displaced, *seen.isolated), soc_pct, whole=not seen.missing)
+        stack = totals(
+            seen.online,
+            (*seen.displaced, *seen.isolated),
+            soc_pct,
+            whole=not (seen.missing or seen.has_newcomer),
+        )
         measured_s = min(elapsed_s, max(self._policy.stack.stale_after_s, 3 * seen.round_s))
         self.energy_kwh[CHARGE if stack.current_a > 0 else DISCHARGE] += (
             stack.voltage_v * abs(stack.current_a) * measured_s / 3.6e6

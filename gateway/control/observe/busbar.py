@@ -27,10 +27,10 @@ class Busbar:
         off = self._off_for_s
         self._has_others = any(key not in off for key in (*(pack.id for pack in packs), *unread))
         trusted = [pack for pack in packs if pack.fits_profile and pack.id not in off]
-        # Where current flows, there the busbar is. At rest it takes a majority, or what is known already.
+        # Where current flows, there the busbar is. At rest it takes a majority that agrees.
         flowing = [pack for pack in trusted if abs(pack.current_a) >= FLOWING_A and not pack.throttled]
         closed = [pack for pack in trusted if not pack.switched_off]
-        witnesses = flowing or (closed if off else _majority(closed, of=len(trusted)))
+        witnesses = flowing or _majority(closed, of=len(closed if off else trusted))
         # Without a witness nothing can be shown either way, nor of a pack that is unread.
         aged = {key: s - elapsed_s * bool(witnesses and key not in unread) for key, s in off.items()}
         off = self._off_for_s = {key: left_s for key, left_s in aged.items() if left_s > 0}

@@ -34,9 +34,11 @@ class LostPack:
         self._settled = self.pack  # without what the witnesses have shown only just now
         self._easing = Held()
         self._lost_s = lost_s
-        self._last = pack.values
         self._baselines = {other.id: dict(other.values) for other in others}
-        self._spoke = (lost_s, 0.0)  # when its BMS last did, and how far the others' SOC had moved by then
+        self._last = dict(pack.values)  # less what the others had moved by when each was read
+        self._spoke_s = lost_s
+        #: How far the others' SOC had moved when each quantity was last read, and (None) its BMS last spoke.
+        self._heard_at_pct = dict[Watch | None, float].fromkeys((None, *Watch), 0.0)
 
     def hear(self, pack: Pack, reply: Reading, others: Sequence[Pack], now_s: float) -> None:
         """What it still measures replaces those estimates. Any reply renews its BMS's last word."""
@@ -45,23 +47,17 @@ class LostPack:
             for watch, fields in _GIVEN_BY.items()
             if any(getattr(reply, field) is not None for field in fields)
         }
-        # The others' SOC shows that a voltage has passed only by what it has moved since that was read.
-        anew = (
-            {Watch.SOC_PCT: self.pack.values[Watch.SOC_PCT], **given} if given.keys() & _VOLTAGES else given
-        )
-        self._last = {**self._last, **anew}
-        for baseline in self._baselines.values():
-            baseline |= dict.fromkeys(anew)
-        before, self._settled = (
-            self.pack,
-            pack._replace(table=pack.table.only(self._settled.table, given), is_lost=True),
-        )
+        for watch, value in given.items():
+            self._last[watch] = None if value is None else value - (self._shift(watch, others) or 0.0)
+        self._spoke_s = now_s
+        self._heard_at_pct |= dict.fromkeys((None, *given), self._shift(Watch.SOC_PCT, others) or 0.0)
+        before = self.pack
+        self._settled = pack._replace(table=pack.table.only(self._settled.table, given), is_lost=True)
         self.pack = self._settled._replace(
             table=pack.table.only(before.table, given),
             values={**before.values, **given},
             presence=before.presence,
         )
-        self._spoke = (now_s, self._shift(Watch.SOC_PCT, others) or 0.0)
 
     def follow(self, witnesses: Sequence[Pack], soc_pct: float | None, now_s: float, shown_s: float) -> None:
         """Let go of whatever the witnesses show to have passed: for good, once that is sustained."""
@@ -71,17 +67,19 @@ class LostPack:
             for watch, shift in shifts.items()
         }
         settled, moved_pct = self._settled, shifts[Watch.SOC_PCT] or 0.0
-        table, outlived = settled.table.eased(estimates), settled.outlived
-        passed = _passed(moved_pct)
-        for direction in passed:
-            table = table.without(_VOLTAGES, 1 if direction is CHARGE else -1)
-        spoke_s, spoke_at_pct = self._spoke
-        outlived |= _passed(moved_pct - spoke_at_pct)
-        if now_s - spoke_s >= LAPSES_AFTER_S and soc_pct is not None:
+        passed = {heard: _passed(moved_pct - at_pct) for heard, at_pct in self._heard_at_pct.items()}
+        table, outlived = settled.table.eased(estimates), settled.outlived | passed[None]
+        for watch in _VOLTAGES:
+            for direction in passed[watch]:
+                table = table.without(watch, 1 if direction is CHARGE else -1)
+        if now_s - self._spoke_s >= LAPSES_AFTER_S and soc_pct is not None:
             outlived |= _never_passes(soc_pct)
-        highest_mv = None if CHARGE in outlived | passed else estimates[Watch.HIGHEST_CELL_MV]
-        own_pct = min(100.0, max(0.0, estimates[Watch.SOC_PCT] or 0.0))
-        values = {**self._last, Watch.SOC_PCT: own_pct, Watch.HIGHEST_CELL_MV: highest_mv}
+        has_fallen = CHARGE in outlived | passed[Watch.HIGHEST_CELL_MV]
+        values = {
+            **settled.values,
+            Watch.SOC_PCT: min(100.0, max(0.0, estimates[Watch.SOC_PCT] or 0.0)),
+            Watch.HIGHEST_CELL_MV: None if has_fallen else estimates[Watch.HIGHEST_CELL_MV],
+        }
         before, presence = self.pack, max(0.0, 1 - (now_s - self._lost_s) / LAPSES_AFTER_S)
         self.pack = settled._replace(table=table, values=values, outlived=outlived, presence=presence)
         is_same = (before.table.engaged.keys(), before.outlived) == (table.engaged.keys(), outlived)

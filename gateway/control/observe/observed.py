@@ -22,6 +22,7 @@ class Observed(NamedTuple):
     displaced: Sequence[Pack] = ()  # the fresh packs that totals stand in for
     lost: Sequence[Pack] = ()
     unmeasured: Sequence[Pack] = ()  # heard, but not yet read whole; these are not listed
+    has_newcomer: bool = False  # one of those answers still
     #: Packs are read in turn, so their newest currents are not of one moment. These are each one's lowest
     #: and highest over a time in which all were read twice. One that has missed two turns has none.
     spans_a: Mapping[str, tuple[float, float]] = {}

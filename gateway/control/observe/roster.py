@@ -79,7 +79,10 @@ class Roster:
         }
         shown_s = elapsed_s * all(_is_recent(pack, now_s) for pack in fresh.values())
         counted, parts = self._counted_once(list(fresh.values()))
-        unread = [key for key in (*self._lost, *self._expected) if key not in fresh]
+        others = (track for key, track in self._tracks.items() if key not in fresh and key not in self._lost)
+        unmeasured = [track for track in others if not track.pack.reading.whole_stack]
+        newcomers = [track.pack.id for track in unmeasured if track.answers(now_s)]
+        unread = [key for key in (*self._lost, *self._expected, *newcomers) if key not in fresh]
         self.busbar.follow([*counted, *parts], unread, elapsed_s, shown_s)
         counted, parts = ([self.busbar.place(pack) for pack in each] for each in (counted, parts))
         online = _on_busbar(counted)
@@ -95,9 +98,8 @@ class Roster:
             online=online,
             displaced=_on_busbar(parts),
             lost=_on_busbar(lost_packs),
-            unmeasured=[
-                t.pack for key, t in self._tracks.items() if key not in fresh and key not in self._lost
-            ],
+            unmeasured=[track.pack for track in unmeasured],
+            has_newcomer=bool(newcomers),
             spans_a=self._spans_a(online),
             only_impossible=not online and any(track.rejection(now_s) for track in self._tracks.values()),
         )

@@ -100,8 +100,8 @@ class Table(NamedTuple):
         kept += [row for row in self.rows if row.watches in or_watching]
         return self._replace(engaged={i: value for i, value in self.engaged.items() if self.rows[i] in kept})
 
-    def without(self, watches: Collection[Watch], sign: int) -> Self:
-        gone = {index for index, row in enumerate(self.rows) if row.watches in watches and row.sign == sign}
+    def without(self, watch: Watch, sign: int) -> Self:
+        gone = {index for index, row in enumerate(self.rows) if row.watches is watch and row.sign == sign}
         return self._replace(engaged={i: value for i, value in self.engaged.items() if i not in gone})
 
 

@@ -3,12 +3,12 @@
 from math import inf
 
 from gateway.control import lfp
-from gateway.control.estimate.cells import Cells
+from gateway.control.estimate.cells import Cells, hold_mv
 from gateway.control.estimate.estimator import takes_charge_when_cold
 from gateway.control.observe.pack import DIRECTIONS, Pack
 from gateway.control.profile import Watch
 from gateway.control.rules.facts import Judged, Volts
-from gateway.control.rules.managed import cell_part, cell_room_mv
+from gateway.control.rules.managed import NARROWEST_TAPER_MV, cell_part, cell_room_mv
 from gateway.model import Reading
 
 URGENT_BELOW = 0.98  # of the limit before; a taper's small steps can wait for the next second
@@ -17,7 +17,9 @@ _AFTER_THE_MEASUREMENTS = Reading._fields.index("charge_enabled")
 
 def is_routine(before: Pack, after: Pack) -> bool:
     """Most replies bring only new measurements, far from every limit."""
-    is_near_a_limit = after.table.engaged or after.highest_mv > lfp.PLATEAU_TOP_MV
+    is_near_a_limit = after.table.engaged or after.highest_mv > min(
+        lfp.KNEE_MV, hold_mv(after) - NARROWEST_TAPER_MV
+    )
     return not is_near_a_limit and _standing(after) == _standing(before)
 
 

@@ -111,7 +111,9 @@ class Phases(FixedCharge):
         if is_complete:
             self._peak_pct = 100.0 if fills else top.soc_pct
             full_charge.complete(facts, was_full=wants_full, has_filled=has_filled)
-        is_asked = controls.full_charge or full_charge.is_overdue or bms_wants_full(facts.seen)
+        is_asked = (controls.full_charge or bms_wants_full(facts.seen)) and not _is_capped(
+            policy.full_charge_v, controls
+        )
         self.aim = Aim(
             phase,
             before.charge_v if phase == "float" else charge_v,  # float starts from where the charge ended
@@ -119,7 +121,7 @@ class Phases(FixedCharge):
             is_complete,
             has_filled,
             passes_ceiling=(wants_full or full_charge.is_overdue) and not is_capped,
-            wants_grid=is_asked and not is_capped,
+            wants_grid=is_asked or (full_charge.is_overdue and not is_capped),
             fills=fills,
         )
         return self.aim

@@ -4,7 +4,7 @@ from math import exp, inf
 from typing import Literal
 
 from gateway.control import lfp
-from gateway.control.estimate.cells import BULK_C
+from gateway.control.estimate.cells import BULK_C, STILL_C
 from gateway.control.observe.pack import CHARGE
 from gateway.control.profile import Watch
 from gateway.control.rules.facts import Caps, Facts, tightest
@@ -35,10 +35,13 @@ class Recovery:
 
     def __init__(self) -> None:
         self._last_a = inf
-        self._phase = ""
+        self._phase, self._read_ah = "", inf
         self._cause: Cause = "other"  # of the cut that it is recovering from
 
     def follow(self, target: Limit, facts: Facts, elapsed_s: float) -> Limit:
+        # A pack that is lost and heard again has not been cut, so it brings its part back.
+        read_ah = sum(pack.full_ah for pack in (*facts.seen.online, *facts.seen.isolated))
+        self._last_a, self._read_ah = self._last_a * max(1.0, read_ah / self._read_ah), read_ah
         is_rated, behind_a = target.reason.rule in _RATED, target.value - self._last_a
         has_left_float = self._phase == "float" != facts.aim.phase
         over_s = None if has_left_float else _recovers_in_s(self._cause, facts)
@@ -70,7 +73,7 @@ def _cause(limit: Limit, facts: Facts) -> Cause:
 def _recovers_in_s(cause: Cause, facts: Facts) -> float | None:
     stack, phase = facts.known.stack, facts.aim.phase
     most_a = sum(high_a for _, high_a in facts.seen.spans_a.values())  # current between packs is no discharge
-    if phase not in ON_THE_KNEE_S or most_a < -0.01 * stack.capacity_ah:
+    if phase not in ON_THE_KNEE_S or most_a < -STILL_C * stack.capacity_ah:
         return None
     # The cut itself takes a resistance's voltage away, so the cells need not be on the knee any more.
     highest_mv = max(pack.values[Watch.HIGHEST_CELL_MV] or 0 for pack in facts.seen.bounding)
@@ -89,7 +92,7 @@ def short_of_a_step(last_a: float, facts: Facts, elapsed_s: float) -> Caps:
     packs = facts.seen.conducting(CHARGE)
     capacity_ah, rated_ah = sum(p.full_ah for p in packs), sum(p.capacity_ah * p.units for p in packs)
     answer_s = ANSWERS_WITHIN_S + 2 * facts.seen.round_s
-    for pack in (pack for pack in facts.seen.online if pack.carries(CHARGE) and pack.fits_profile):
+    for pack in (pack for pack in facts.seen.bounding if pack.carries(CHARGE) and pack.fits_profile):
         for index, volts in pack.table.engaged.items():
             row = pack.table.rows[index]
             if row.watches is Watch.PACK_V and row.sign > 0 and volts < inf and row.rate_c.get(CHARGE):

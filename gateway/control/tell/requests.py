@@ -1,7 +1,5 @@
 """The request for grid power that keeps an empty stack from going flat."""
 
-from collections import defaultdict
-
 from gateway.control.observe.pack import CHARGE
 from gateway.control.rules.facts import Facts
 from gateway.control.timing import Latch
@@ -9,7 +7,7 @@ from gateway.control.timing import Latch
 
 class ForceCharge:
     def __init__(self) -> None:
-        self._needy: defaultdict[str, Latch] = defaultdict(Latch)
+        self._needy: dict[str, Latch] = {}
 
     def is_wanted(self, facts: Facts) -> bool:
         """Like the table's SOC rows, it goes by each pack's gauge or by the stack's SOC.
@@ -17,6 +15,7 @@ class ForceCharge:
         It waits while cells dispute that SOC: the charge would hide what they show.
         """
         rule, known, is_wanted = facts.policy.profile.force_charge, facts.known, facts.known.is_flat
+        self._needy = {pack.id: self._needy.get(pack.id) or Latch() for pack in facts.seen.read}
         for pack in facts.seen.read:
             soc_pct = known.stack.soc_pct if known.soc_rows else pack.gauge_pct
             is_low = soc_pct < rule.start_soc_pct and not known.is_disputed

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from gateway.control import lfp
-from gateway.control.estimate.cells import BULK_C
+from gateway.control.estimate.cells import BULK_C, STILL_C
 from gateway.control.estimate.obedience import READS_OFF_V
 from gateway.control.estimate.soc import mean_pct
 from gateway.control.observe.pack import CHARGE, FLOWING_A
@@ -33,9 +33,9 @@ def top_of(facts: Facts) -> Top:
     by_cells_v = stack.highest_cell_mv.value * stack.cells_per_pack / 1000
     is_at_voltage = short_v <= STEP_V + 1e-6 and stack.voltage_v <= by_cells_v + READS_OFF_V
     has_full_cell = any(known.cells[pack.id].has_full_cell(pack, known.soc_pct[pack.id]) for pack in packs)
-    can_go_no_higher = is_at_voltage or has_full_cell
+    can_go_no_higher = (is_at_voltage and rate_c >= -STILL_C) or has_full_cell
     # An inverter that reads high stops short, but the cells show the knee all the same.
-    knee_mv = lfp.PLATEAU_TOP_MV if short_v <= READS_OFF_V and rate_c <= 0.01 else lfp.KNEE_MV
+    knee_mv = lfp.PLATEAU_TOP_MV if short_v <= READS_OFF_V and rate_c <= STILL_C else lfp.KNEE_MV
     on_knee = any(pack.typical_mv - known.cells[pack.id].most_part_mv >= knee_mv for pack in packs)
     spread_mv = max(pack.highest_mv - pack.lowest_mv for pack in packs)
     is_still = abs(stack.current_a) < FLOWING_A * stack.pack_count

@@ -1,14 +1,14 @@
 """Packs that shut down empty go silent, and zero limits would keep them so for ever."""
 
 from collections.abc import Mapping, Sequence
-from math import inf
+from math import ceil, inf
 
 from gateway.control.memory import StoredEmptyStack
 from gateway.control.observe.lost import NEARLY_EMPTY_PCT
 from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, Pack
 from gateway.control.rules.facts import Allowed, Caps, Facts, Volts
-from gateway.control.rules.pack import LAST_RATE_C, bms_protection, charge_faults
+from gateway.control.rules.pack import LAST_RATE_C, bms_protection, cell_count, charge_faults
 from gateway.control.settings import Policy
 from gateway.control.timing import Held
 from gateway.model import Alarm, Extreme, Limit, Limits, Notice, Reason, Totals
@@ -60,7 +60,7 @@ class Waker:
             self.empty = StoredEmptyStack(
                 pack_count=count,
                 capacity_ah=max(1, round(count * _smallest_ah(facts.seen.bounding))),
-                voltage_v=kept.voltage_v if kept else max(1, round(stack.voltage_v)),
+                voltage_v=kept.voltage_v if kept else max(1, ceil(stack.voltage_v)),
                 soc_pct=kept.soc_pct if kept else int(min(stack.soc_pct, NEARLY_EMPTY_PCT)),
                 too_cold_or_hot=True in refusals,
             )
@@ -90,15 +90,15 @@ class Waker:
         return now_s - self._offered_s < OFFER_FOR_S
 
     def waking(self, stack: Totals, seen: Observed, own: Mapping[str, Allowed]) -> Caps:
-        """The offer: for one pack, since only one may wake, and never below a battery that may be awake."""
+        """The offer: for one pack, since only one may wake, and never below the battery."""
         policy, volts = self._policy, self._policy.profile.voltage.activation_v
         pack_ah = min(
             stack.capacity_ah / stack.pack_count, _smallest_ah(seen.bounding), policy.capacity_ah(None) or inf
         )
         limits_a = (own[pack.id][CHARGE].value / pack.units for pack in seen.bounding)
         most_a = min([policy.pack_a(CHARGE, pack_ah).value, *filter(None, limits_a)])
-        if self.empty is None:
-            volts = max(volts, min(policy.charge_v.value, stack.voltage_v + ABOVE_BATTERY_V))
+        tops_v = (own[pack.id].get(Volts.TOP, policy.charge_v).value for pack in seen.bounding)
+        volts = max(volts, min(stack.voltage_v + ABOVE_BATTERY_V, policy.charge_v.value, *tops_v))
         reason = Reason("waking", "a small charge is offered to packs that may have shut down")
         yield CHARGE, Limit(min(LAST_RATE_C * pack_ah, most_a), reason)
         yield Volts.TOP, Limit(volts, reason)
@@ -125,7 +125,12 @@ class Waker:
         policy, heard = self._policy, (*seen.bounding, *seen.unmeasured)
         rows = (row for pack in heard for row in pack.table.stopping(CHARGE))
         faults = [fault for pack in seen.bounding for fault in charge_faults(pack, policy)]
-        caps = (cap for pack in seen.unmeasured for cap in bms_protection(pack, policy))
+        caps = (
+            cap
+            for pack in seen.unmeasured
+            for rule in (cell_count, bms_protection)
+            for cap in rule(pack, policy)
+        )
         faults += [limit.reason for quantity, limit in caps if quantity is CHARGE]
         stored = {True} if self.empty and self.empty.too_cold_or_hot and not seen.bounding else set()
         return (
