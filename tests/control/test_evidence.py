@@ -1079,19 +1079,72 @@ def test_two_packs_that_disagree_do_not_put_each_other_off_the_busbar():
     assert bench.controller.remember().off_busbar == ("0",)
 
 
-def test_packs_that_return_in_turn_after_a_silence_do_not_start_a_slow_rise():
-    bench = managed(4)
-    set_all(bench, 3340, charge_current_limit_a=40)
-    bench.run(5)
-    packs, bench.packs = bench.packs, {}
-    bench.run(20)
-    for address, reading in packs.items():
-        bench.packs[address] = reading
-        bench.run()
-    assert bench.currents()[0] == pytest.approx(160)
-
-
 def test_a_battery_that_is_discharging_above_a_low_charge_voltage_is_not_full():
     bench = managed(1)
     set_all(bench, 3290, soc_pct=60, current_a=-10, charge_voltage_limit_v=52.5)
     assert after(bench, 1200, 5).limits.soc_pct == 60
+
+
+@pytest.mark.parametrize("odd_c", [-1.0, 53.0])
+@pytest.mark.parametrize("position", range(4))
+def test_jitter_does_not_hide_which_sensor_a_driver_has_left_out(position, odd_c):
+    bench, sensors_c = Bench(), [14.0, 14.1, 14.0]
+    sensors_c.insert(position, odd_c)
+    for listed_c in (tuple(sensors_c), (14.1, 14.1, 14.0)):
+        bench.set(0, cell_temperatures_c=listed_c)
+        assert bench.currents()[0] == 0
+
+
+def test_a_pack_off_the_busbar_counts_again_an_hour_after_the_only_other_has_failed():
+    bench = behind_a_breaker()
+    bench.run(30)
+    bench.set(1, charge_enabled=False, discharge_enabled=False)
+    assert after(bench, HOUR_S + 300, 10).limits.discharge_a.value == 50
+
+
+@pytest.mark.parametrize("address", [0, 1], ids=["the empty pack", "a stray address"])
+def test_a_fault_that_has_passed_does_not_rule_out_waking(address):
+    bench = managed(1)
+    set_all(bench, 2800, soc_pct=1)
+    bench.run()
+    bench.packs.clear()
+    bench.run(12)
+    replies = [{Alarm.CELL_IMBALANCE}] + [set()] * (address == 0)
+    for protections in replies:
+        bench.packs = {address: Reading(address, protections=frozenset(protections))}
+        bench.run()
+    bench.packs.clear()
+    assert "waking" in {bench.run().phase for _ in range(30)}
+
+
+def test_a_pack_that_answers_off_the_busbar_does_not_prolong_the_wait_for_warmth():
+    bench = managed()
+    bench.set(1, cell_voltages_mv=(2800,) * 16, soc_pct=1, current_a=-2.0, cell_temperatures_c=(-1.0,) * 4)
+    bench.run(30)
+    del bench.packs[1]
+    assert "waking" in {after(bench, 30, 30).phase for _ in range(400)}
+
+
+def test_the_grace_lifts_no_stop_that_the_soc_reached_after_the_last_reply():
+    bench = Bench(1, "superpack-100", charging={"mode": "managed"}, failsafe={"offgrid_grace_s": 60})
+    set_all(bench, 3000, soc_pct=11)
+    bench.run(26)
+    bench.packs.clear()
+    told_a = [bench.run().limits.discharge_a.value for _ in range(20)]
+    assert told_a[0] > 0 == told_a[9] == told_a[-1]
+
+
+def test_a_bms_whose_voltage_comes_and_goes_does_not_put_off_the_end_of_absorption():
+    bench = managed(1, absorption_max_s=1800)
+    for minute in range(32):
+        asked_v = 54.0 if minute % 10 == 5 else 56.8
+        set_all(bench, 3425, soc_pct=98, charge_voltage_limit_v=asked_v)
+        snapshot = after(bench, 60, 10)
+    assert snapshot.phase == "float"
+
+
+def test_a_sag_between_two_replies_drops_no_protection():
+    bench = managed(1)
+    bench.run()
+    bench.packs[0] = Reading(0, 50.4, -90.0, protections=frozenset({Alarm.DISCHARGE_OVERCURRENT}))
+    assert bench.currents(1)[1] == 0

@@ -167,3 +167,14 @@ def test_a_wake_offer_after_a_restart_is_for_one_pack_though_the_totals_went_sil
     bench.run(12)
     restart(bench)
     assert bench.run(20).limits.charge_a.value == pytest.approx(3.7)
+
+
+def test_packs_that_the_master_no_longer_counts_are_not_counted_on():
+    bench = behind_a_master(6, 6)
+    bench.set(1, charge_current_limit_a=10)
+    bench.run()
+    for address in range(2, 6):
+        del bench.packs[address]
+    bench.packs[18] = bench.packs[18]._replace(pack_count=2)
+    del bench.packs[0]
+    assert bench.currents(30)[0] == 20

@@ -72,7 +72,7 @@ class Estimator:
             seen.online,
             (*seen.displaced, *seen.isolated),
             soc_pct,
-            whole=not (seen.missing or seen.has_newcomer),
+            whole=not (seen.missing or seen.unmeasured),
         )
         measured_s = min(elapsed_s, max(self._policy.stack.stale_after_s, 3 * seen.round_s))
         self.energy_kwh[CHARGE if stack.current_a > 0 else DISCHARGE] += (

@@ -31,8 +31,10 @@ class Busbar:
         flowing = [pack for pack in trusted if abs(pack.current_a) >= FLOWING_A and not pack.throttled]
         closed = [pack for pack in trusted if not pack.switched_off]
         witnesses = flowing or _majority(closed, of=len(closed if off else trusted))
-        # Without a witness nothing can be shown either way, nor of a pack that is unread.
-        aged = {key: s - elapsed_s * bool(witnesses and key not in unread) for key, s in off.items()}
+        # Without a witness nothing can be shown either way, nor of a pack that is unread. But if all the
+        # others are switched off both ways, none will ever come.
+        ages = bool(witnesses) or (bool(trusted) and all(len(pack.switched_off) == 2 for pack in trusted))
+        aged = {key: s - elapsed_s * (ages and key not in unread) for key, s in off.items()}
         off = self._off_for_s = {key: left_s for key, left_s in aged.items() if left_s > 0}
         for pack in packs:
             is_idle = abs(pack.current_a) < FLOWING_A

@@ -19,7 +19,7 @@ _GIVEN_BY = {
     Watch.HIGHEST_CELL_MV: ("cell_voltages_mv", "cell_max_mv"),
     Watch.LOWEST_CELL_MV: ("cell_voltages_mv", "cell_min_mv"),
     Watch.PACK_V: ("voltage_v",),
-    Watch.SOC_PCT: ("soc_pct", "remaining_ah"),
+    Watch.SOC_PCT: ("soc_pct",),
     Watch.HOTTEST_CELL_C: ("cell_temperatures_c", "cell_max_temperature_c"),
     Watch.COLDEST_CELL_C: ("cell_temperatures_c", "cell_min_temperature_c"),
     Watch.AMBIENT_C: ("ambient_temperature_c",),

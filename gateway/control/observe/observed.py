@@ -12,7 +12,7 @@ class Observed(NamedTuple):
     """A pack that is off the busbar is only `listed`, so no rule has to leave it out."""
 
     at_s: float = -inf
-    heard_s: float = -inf  # when any pack last was
+    heard_s: float = -inf  # when any pack that is not off the busbar last was
     #: The time since the last step, if it counts as evidence: a reading that merely stands adds none.
     shown_s: float = 0.0
     listed: Sequence[Pack] = ()  # every pack that has been read, whatever has become of it
@@ -21,8 +21,7 @@ class Observed(NamedTuple):
     online: Sequence[Pack] = ()
     displaced: Sequence[Pack] = ()  # the fresh packs that totals stand in for
     lost: Sequence[Pack] = ()
-    unmeasured: Sequence[Pack] = ()  # heard, but not yet read whole; these are not listed
-    has_newcomer: bool = False  # one of those answers still
+    unmeasured: Sequence[Pack] = ()  # answering, but not yet read whole; these are not listed
     #: Packs are read in turn, so their newest currents are not of one moment. These are each one's lowest
     #: and highest over a time in which all were read twice. One that has missed two turns has none.
     spans_a: Mapping[str, tuple[float, float]] = {}
@@ -61,4 +60,5 @@ class Observed(NamedTuple):
     def carriers_behind_totals(self, direction: Direction) -> int:
         """A master counts every pack, those too that are seen to take no share."""
         singles = (pack for pack in self.listed if not pack.reading.whole_stack)
-        return max(0, self.pack_count - sum(not pack.carries(direction) for pack in singles))
+        count = max([self.answering, *(pack.units for pack in self.lost)])
+        return max(0, count - sum(not pack.carries(direction) for pack in singles))

@@ -10,6 +10,7 @@ TEMPERATURE_C = (-45.0, 125.0)  # an open sensor reads -50
 MAX_PACK_CURRENT_A = 500.0
 MAX_PACK_CAPACITY_AH = 2000.0
 MAX_PACKS_BEHIND_A_MASTER = 64
+LOAD_STEP_MV = 400  # how far a cold cell can move between two replies
 VOLTAGE_TOLERANCE_V = 2.0  # between a pack's voltage and the sum of its cells
 MIDDLE_CELL_V = (
     3.25  # with a bound on the wrong side of it, an inverter would dump the battery, or never use it
@@ -26,8 +27,8 @@ def impossibility(reading: Reading, known: Reading | None = None, cell_count: in
     if lowest is not None and highest is not None and not CELL_MV[0] <= lowest <= highest <= CELL_MV[1]:
         return "a cell voltage that no cell can have"
     if volts is not None:
-        if known and not (lowest and highest):
-            lowest, highest = known.cell_min_mv, known.cell_max_mv
+        if known and known.cell_min_mv and known.cell_max_mv and not (lowest and highest):
+            lowest, highest = known.cell_min_mv - LOAD_STEP_MV, known.cell_max_mv + LOAD_STEP_MV
         if cells:
             fits = abs(sum(cells) / 1000 - volts) <= VOLTAGE_TOLERANCE_V
         else:

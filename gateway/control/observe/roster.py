@@ -80,8 +80,8 @@ class Roster:
         shown_s = elapsed_s * all(_is_recent(pack, now_s) for pack in fresh.values())
         counted, parts = self._counted_once(list(fresh.values()))
         others = (track for key, track in self._tracks.items() if key not in fresh and key not in self._lost)
-        unmeasured = [track for track in others if not track.pack.reading.whole_stack]
-        newcomers = [track.pack.id for track in unmeasured if track.answers(now_s)]
+        unmeasured = [t.pack for t in others if t.answers(now_s) and not t.pack.reading.whole_stack]
+        newcomers = (pack.id for pack in unmeasured)
         unread = [key for key in (*self._lost, *self._expected, *newcomers) if key not in fresh]
         self.busbar.follow([*counted, *parts], unread, elapsed_s, shown_s)
         counted, parts = ([self.busbar.place(pack) for pack in each] for each in (counted, parts))
@@ -89,17 +89,17 @@ class Roster:
         for lost in self._lost.values() if online else ():
             lost.follow(online, soc_pct, now_s, shown_s)
         lost_packs = [lost.pack for lost in self._lost.values()]
+        heard_s = (t.heard_s for t in self._tracks.values() if self.busbar.place(t.pack).on_busbar)
         seen = Observed(
             at_s=now_s,
-            heard_s=max(self._bus_heard_s.values(), default=-inf),
+            heard_s=max(heard_s, default=-inf),
             shown_s=shown_s,
             listed=(*counted, *parts, *lost_packs),
             answering=sum(pack.units for pack in counted),
             online=online,
             displaced=_on_busbar(parts),
             lost=_on_busbar(lost_packs),
-            unmeasured=[track.pack for track in unmeasured],
-            has_newcomer=bool(newcomers),
+            unmeasured=unmeasured,
             spans_a=self._spans_a(online),
             only_impossible=not online and any(track.rejection(now_s) for track in self._tracks.values()),
         )

@@ -78,19 +78,20 @@ class Temperatures:
         return self.values_c[watch]
 
     def _numbered(self, listed_c: Sequence[float], now_s: float) -> dict[int, float]:
-        """Some drivers leave a dead sensor out. Then each value goes to the next sensor that it fits."""
+        """Some drivers leave a dead sensor out. Then the values go, in order, to those that they fit best."""
         count = len(listed_c)
         # One odd reply must not add a sensor for good.
         self._fitted, self._listed = max(self._fitted, min(count, self._listed or count)), count
         if count >= self._fitted or not self._cells_c:
             return dict(enumerate(listed_c, 1))
-        before_c = {n: self._sensors[n].estimate_c(self._cells_c, now_s) for n in range(1, self._fitted + 1)}
-        numbered, number, spare = {}, 1, self._fitted - count
-        for value_c in listed_c:
-            while spare and abs(before_c[number + 1] - value_c) < abs(before_c[number] - value_c):
-                number, spare = number + 1, spare - 1
-            numbered[number], number = value_c, number + 1
-        return numbered
+        # For each count of values placed so far: the least misfit, and the sensors that give it.
+        best: dict[int, tuple[float, tuple[int, ...]]] = {0: (0.0, ())}
+        for number in range(1, self._fitted + 1):
+            expected_c = self._sensors[number].estimate_c(self._cells_c, now_s)
+            for placed, (misfit_c, numbers) in [each for each in best.items() if each[0] < count]:
+                option = misfit_c + abs(expected_c - listed_c[placed]), (*numbers, number)
+                best[placed + 1] = min(option, best.get(placed + 1, option))
+        return dict(zip(best[count][1], listed_c, strict=True))
 
     def _take(self, said_c: Mapping[int, float] | Mapping[Watch, float | None], now_s: float) -> Celsius:
         """Returns those that are live."""

@@ -54,10 +54,13 @@ class Track:
             return False
         return self._alarms_s >= self._heard_since_s - 1 or pack.read_s - self._heard_since_s > stale_after_s
 
+    @property
+    def heard_s(self) -> float:
+        return max(self.pack.read_s, self._cells_s, self._alarms_s)
+
     def answers(self, now_s: float) -> bool:
         """Whether anything at all has come of late, of use or not."""
-        last_s = max(self.pack.read_s, self._cells_s, self._alarms_s, self._rejection[1])
-        return now_s - last_s <= self._policy.stack.stale_after_s
+        return now_s - max(self.heard_s, self._rejection[1]) <= self._policy.stack.stale_after_s
 
     def rejection(self, now_s: float) -> str | None:
         """Why a reading was rejected, if one was of late."""

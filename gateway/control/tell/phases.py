@@ -97,7 +97,8 @@ class Phases(FixedCharge):
         # The owner or a BMS may have chosen a voltage below the knee.
         highest_v = min(reachable_v(facts, before.charge_v), controls.max_charge_voltage_v or inf)
         fills = 1000 * highest_v >= lfp.KNEE_MV * policy.profile.cells
-        aims_higher = charge_v.value > before.charge_v.value or fills > before.fills
+        is_floating = before.phase == "float"
+        aims_higher = charge_v.value > before.charge_v.value or (is_floating and fills > before.fills)
         signs, phase = self._signs(facts, top, wants_full=wants_full, aims_higher=aims_higher), before.phase
         for origin, sign, for_s, to in TRANSITIONS:
             is_shown = origin == before.phase and getattr(signs, sign)
@@ -122,7 +123,7 @@ class Phases(FixedCharge):
             has_filled,
             passes_ceiling=(wants_full or full_charge.is_overdue) and not is_capped,
             wants_grid=is_asked or (full_charge.is_overdue and not is_capped),
-            fills=fills,
+            fills=before.fills if is_floating else fills,  # in float, as the charge ended
         )
         return self.aim
 

@@ -35,13 +35,10 @@ class Recovery:
 
     def __init__(self) -> None:
         self._last_a = inf
-        self._phase, self._read_ah = "", inf
+        self._phase = ""
         self._cause: Cause = "other"  # of the cut that it is recovering from
 
     def follow(self, target: Limit, facts: Facts, elapsed_s: float) -> Limit:
-        # A pack that is lost and heard again has not been cut, so it brings its part back.
-        read_ah = sum(pack.full_ah for pack in (*facts.seen.online, *facts.seen.isolated))
-        self._last_a, self._read_ah = self._last_a * max(1.0, read_ah / self._read_ah), read_ah
         is_rated, behind_a = target.reason.rule in _RATED, target.value - self._last_a
         has_left_float = self._phase == "float" != facts.aim.phase
         over_s = None if has_left_float else _recovers_in_s(self._cause, facts)

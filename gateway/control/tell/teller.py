@@ -59,7 +59,9 @@ class Teller:
             full_charge_request=may_charge and policy.full_charge_request and facts.aim.wants_grid,
         )
         self._last_good = stack, limits
-        if not before or facts.seen.heard_s >= facts.seen.at_s - elapsed_s - 1e-6:
+        able = (pack for pack in facts.seen.bounding if DISCHARGE not in pack.blocked)
+        is_stopped = not all(facts.own[pack.id][DISCHARGE].value for pack in able)
+        if not before or is_stopped or facts.seen.heard_s >= facts.seen.at_s - elapsed_s - 1e-6:
             self._last_heard_a = limits.discharge_a.value
         return Told(stack, limits)
 

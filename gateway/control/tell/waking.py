@@ -69,16 +69,11 @@ class Waker:
         """While there are no fresh limits. Packs may answer all the same, in the first round."""
         now_s, heard = seen.at_s, bool(seen.online) or seen.only_impossible
         refusals = self._refusals(seen)  # a pack that gives no measurements may still give alarms
-        if self.empty:
-            self.empty = (
-                None
-                if False in refusals
-                else self.empty.model_copy(update={"too_cold_or_hot": True in refusals})
-            )
+        self.empty = self.empty and self.empty.model_copy(update={"too_cold_or_hot": True in refusals})
         self._silent_s = min(self._silent_s + elapsed_s, now_s - seen.heard_s)
         if self._offered_s == -inf:  # as if the last had been so long ago that the first is soon due
             self._offered_s = now_s + FIRST_AFTER_S - OFFER_EVERY_S
-        is_asleep = self.empty is not None and self._policy.wakes
+        is_asleep = self.empty is not None and self._policy.wakes and False not in refusals
         must_wait = self._silent_s < TEMPERATURE_HOLDS_FOR_S and True in refusals
         is_waiting = must_wait and (is_asleep or asked or _WAITING in self.notices)
         self.notices = () if heard else (_ASLEEP,) * is_asleep + (_WAITING,) * is_waiting
