@@ -2,8 +2,14 @@
 
 import pytest
 
-from gateway.model import Alarm, Reading, Source
-from tests.support.bench import Bench, cells
+from gateway.model import Alarm, Reading, Source, Thresholds
+from tests.support.bench import (
+    Bench,
+    cells,
+    managed,
+    notices,
+    set_all,
+)
 
 FAULT = frozenset({Alarm.HARDWARE_FAULT})
 
@@ -341,3 +347,91 @@ def test_off_grid_grace_keeps_to_what_a_pack_without_measurements_asks_for():
     assert bench.currents(15) == (0, 20)
     bench.packs[0] = Reading(0, discharge_current_limit_a=5.0)
     assert bench.currents(1) == (0, 5)
+
+
+def test_the_off_grid_grace_lifts_no_stop_that_came_without_a_current():
+    bench = Bench(1, failsafe={"offgrid_grace_s": 60})
+    bench.run(2)
+    bench.packs[0] = Reading(0, protections=frozenset({Alarm.CELL_UNDERVOLTAGE}))
+    bench.run(3)
+    bench.packs.clear()
+    assert bench.currents(15) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    "odd", [{"charge_current_limit_a": -5.0}, {"soc_pct": None, "remaining_ah": -2.0}, {"pack_count": 255}]
+)
+def test_these_are_impossible_too(odd):
+    bench = managed()
+    bench.run()
+    bench.packs[0] = bench.packs[0]._replace(**odd)
+    assert "impossible_reading" in notices(bench.run())
+
+
+def test_a_masters_totals_may_carry_more_than_one_pack_can():
+    bench = managed(0)
+    bench.set(18, whole_stack=True, pack_count=12, current_a=-510.0)
+    assert bench.currents(30) == (600, 600)
+
+
+def test_a_protection_that_can_no_longer_be_read_stands_but_is_not_the_whole_stacks():
+    bench = managed(1)
+    bench.set(0, protections=frozenset({Alarm.DISCHARGE_OVERCURRENT}))
+    assert bench.run().totals.protections
+    bench.packs[0] = bench.packs[0]._replace(protections=None, warnings=None)
+    snapshot = bench.run(30)
+    assert (snapshot.limits.discharge_a.value, snapshot.totals.protections) == (0, frozenset())
+
+
+def test_a_lower_voltage_from_a_bms_does_not_wait_for_the_next_second():
+    bench = managed(1)
+    bench.run()
+    bench.set(0, charge_voltage_limit_v=53.0)
+    assert bench.controller.take("0", bench.packs[0], Source(), bench.now_s)
+
+
+@pytest.mark.parametrize(
+    ("good", "bad"),
+    [
+        ({"charge_voltage_limit_v": 54.0}, {"charge_voltage_limit_v": 0.0}),
+        ({"discharge_voltage_limit_v": 50.0}, {"discharge_voltage_limit_v": 655.3}),
+        ({"thresholds": Thresholds(cell_high_mv=3450)}, {"thresholds": Thresholds(cell_high_mv=65535)}),
+        ({"thresholds": Thresholds(charge_current_a=15)}, {"thresholds": Thresholds(charge_current_a=0)}),
+        ({"charge_voltage_limit_v": 54.0}, {"charge_voltage_limit_v": 150.0}),
+        ({"thresholds": Thresholds(charge_current_a=15)}, {"thresholds": Thresholds(charge_current_a=655)}),
+        ({"thresholds": Thresholds(charge_cold_c=10)}, {"thresholds": Thresholds(charge_cold_c=-273)}),
+    ],
+)
+def test_a_bound_from_a_bms_that_cannot_be_true_lifts_no_good_one(good, bad):
+    def limits(*replies):
+        bench = managed(1)
+        for reply in replies:
+            bench.set(0, cell_temperatures_c=(9.0,) * 4, **reply)
+            told = bench.run(20).limits
+        return told
+
+    assert limits(good, bad) == limits(good) != limits(bad) == limits({})
+
+
+def test_one_packs_protection_is_not_the_stacks_while_another_is_yet_to_be_read_whole():
+    bench = managed(1)
+    bench.set(0, protections=frozenset({Alarm.CELL_UNDERVOLTAGE}))
+    bench.packs[1] = Reading(1, protections=frozenset())
+    stack = bench.run().totals
+    assert (stack.protections, stack.warnings) == (set(), {Alarm.CELL_UNDERVOLTAGE})
+
+
+def test_the_grace_lifts_no_stop_that_the_soc_reached_after_the_last_reply():
+    bench = Bench(1, "superpack-100", charging={"mode": "managed"}, failsafe={"offgrid_grace_s": 60})
+    set_all(bench, 3000, soc_pct=11)
+    bench.run(26)
+    bench.packs.clear()
+    told_a = [bench.run().limits.discharge_a.value for _ in range(20)]
+    assert told_a[0] > 0 == told_a[9] == told_a[-1]
+
+
+def test_a_sag_between_two_replies_drops_no_protection():
+    bench = managed(1)
+    bench.run()
+    bench.packs[0] = Reading(0, 50.4, -90.0, protections=frozenset({Alarm.DISCHARGE_OVERCURRENT}))
+    assert bench.currents(1)[1] == 0

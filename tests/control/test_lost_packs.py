@@ -4,12 +4,16 @@ from random import Random
 
 import pytest
 
-from gateway.model import Alarm, Reading
-from tests.control.test_managed import after, managed
+from gateway.model import Alarm, Reading, Source
 from tests.control.test_totals import behind_a_master
-from tests.support.bench import Bench, cells
-
-HOUR_S = 3600
+from tests.support.bench import (
+    HOUR_S,
+    Bench,
+    after,
+    cells,
+    managed,
+    set_all,
+)
 
 
 def only_alarms(address, *protections):
@@ -278,3 +282,53 @@ def test_losing_the_pack_that_is_nearest_a_step_raises_no_limit():
     before_a = bench.currents(900)[0]
     del bench.packs[0]
     assert bench.currents(300)[0] <= before_a < 50
+
+
+def test_one_odd_reading_of_the_others_does_not_release_a_lost_packs_stop_for_good():
+    bench = managed()
+    bench.set(1, cell_voltages_mv=cells(3620))
+    bench.run()
+    del bench.packs[1]
+    bench.run(60)
+    for soc_pct, seconds, charge_a in ((44, 1, 6.25), (50, 1, 0), (44, 60, 50), (50, 10, 50)):
+        bench.set(0, soc_pct=soc_pct)
+        assert bench.currents(seconds)[0] == charge_a
+
+
+def test_losing_the_pack_that_was_overloaded_raises_nothing():
+    bench = managed(4)
+    set_all(bench, current_a=10)
+    bench.set(3, current_a=70)
+    before_a = bench.currents(5)[0]
+    del bench.packs[3]
+    assert max(bench.currents(1)[0] for _ in range(120)) <= before_a < 50
+
+
+def test_the_limit_that_a_cold_and_emptier_pack_had_set_stands_when_it_is_lost():
+    bench = managed()
+    bench.set(0, current_a=-5)
+    bench.set(1, current_a=30, cell_temperatures_c=(8.0,) * 4)
+    held_a = bench.currents()[0]
+    del bench.packs[1]
+    assert held_a < 10 and bench.currents(600)[0] == held_a
+    bench.set(0, cell_temperatures_c=(30.0,) * 4)
+    assert bench.currents(300)[0] == 50
+
+
+def test_a_removed_pack_that_returns_with_its_fault_cuts_at_once():
+    bench = managed()
+    bench.set(1, protections=frozenset({Alarm.HARDWARE_FAULT}))
+    bench.run()
+    faulty = bench.packs.pop(1)
+    bench.run(15)
+    bench.controller.remote.command("pack_removed", "1")
+    assert bench.currents() == (50, 50)
+    assert bench.controller.take("1", faulty, Source(), bench.now_s)
+
+
+def test_a_pack_with_too_few_cells_has_no_proper_one_discharged_though_that_is_lost():
+    bench = Bench(2)
+    bench.set(0, cells=15)
+    bench.run()
+    del bench.packs[1]
+    assert bench.run(15).limits.charge_v.value == 52.8

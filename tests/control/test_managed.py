@@ -6,46 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gateway.control.controller import Controller
 from gateway.control.profile import built_in_names
 from gateway.control.settings import ChargingSettings
 from gateway.model import Alarm, Source, Thresholds
-from tests.support.bench import Bench, cells, policy
-
-DAY_S = 86400
-
-
-def managed(count=2, profile="seplos-polo", stack=None, **charging):
-    return Bench(count, profile, charging={"mode": "managed"} | charging, **(stack or {}))
-
-
-def set_all(bench, cell_mv=None, **values):
-    if cell_mv:
-        values["cell_voltages_mv"] = (cell_mv,) * bench.controller.policy.profile.cells
-    for address in list(bench.packs):
-        bench.set(address, **values)
-
-
-def after(bench, seconds, step_s=60):
-    """Long waits in long steps: nothing may depend on the interval."""
-    for _ in range(round(seconds / step_s)):
-        bench.now_s += step_s - 1
-        snapshot = bench.run()
-    return snapshot
-
-
-def restart(bench):
-    before = bench.controller
-    bench.controller = Controller(before.policy, memory=before.remember())
-    bench.controller.ready = True
-
-
-def floating(soc_pct=99.0, **charging):
-    bench = managed(**charging)
-    set_all(bench, 3450, soc_pct=soc_pct, current_a=2.0)
-    assert after(bench, 720).phase == "float"
-    set_all(bench, 3450, soc_pct=soc_pct)
-    return bench
+from tests.support.bench import DAY_S, Bench, after, cells, floating, managed, policy, restart, set_all
 
 
 def test_it_is_the_default():
@@ -380,41 +344,3 @@ def test_a_leak_that_reads_as_no_current_is_seen_in_the_cell():
 
 
 FROZEN = {"cell_temperatures_c": (-2.0,) * 4}
-
-
-def test_the_heater_current_is_off_by_default_and_withdrawn_if_the_cells_take_it():
-    plain, bench = managed(), managed(heater_current_a=2)
-    set_all(plain, **FROZEN)
-    set_all(bench, **FROZEN)
-    assert (plain.currents()[0], bench.currents()[0]) == (0, 4)
-    bench.set(0, **FROZEN, current_a=1.0)
-    assert bench.controller.take("0", bench.packs[0], Source(), bench.now_s)
-    assert bench.currents(1)[0] == 0
-    bench.set(0, **FROZEN)
-    assert [after(bench, seconds).limits.charge_a.value for seconds in (1740, 120)] == [0, 4]
-
-
-def test_the_heater_current_stays_within_each_warm_packs_limit_and_ends_once_that_is_lost():
-    bench = managed(3, heater_current_a=10)
-    bench.set(0, **FROZEN)
-    bench.set(1, charge_current_limit_a=2)
-    assert bench.currents()[0] == 2
-    del bench.packs[1]
-    assert bench.currents(30)[0] == 0
-
-
-def test_the_heater_current_is_withdrawn_too_where_only_the_bms_finds_it_too_cold():
-    bench, cold = managed(1, heater_current_a=2), frozenset({Alarm.CHARGE_UNDERTEMPERATURE})
-    for current_a, limit_a in ((0.0, 2), (2.0, 0)):
-        bench.set(0, cell_temperatures_c=(4.0,) * 4, protections=cold, current_a=current_a)
-        assert bench.currents()[0] == limit_a
-
-
-@pytest.mark.parametrize(
-    "other", [{"cell_voltages_mv": cells(3600)}, {"charge_allowed": False}, {"cells": 15}]
-)
-def test_the_heater_current_lifts_no_other_stop(other):
-    bench = managed(heater_current_a=2)
-    set_all(bench, **FROZEN)
-    bench.set(0, **FROZEN, **other)
-    assert bench.currents()[0] == 0

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.control.test_managed import managed, set_all
+from tests.support.bench import managed, set_all
 
 
 def times_s(snapshot):

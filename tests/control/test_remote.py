@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 from gateway.control.controller import Controller
 from gateway.control.remote import CAPS, SOC_BOUNDS_PCT, SWITCHES, Remote
 from gateway.model import Controls
-from tests.control.test_managed import DAY_S, after, managed, restart, set_all
-from tests.support.bench import Bench, cells
+from tests.support.bench import DAY_S, Bench, after, cells, managed, restart, set_all
 
 
 def commanded(soc_pct=50.0, **commands):

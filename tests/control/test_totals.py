@@ -3,8 +3,7 @@
 import pytest
 
 from gateway.model import Alarm, Reading
-from tests.control.test_managed import after, restart
-from tests.support.bench import Bench
+from tests.support.bench import Bench, after, restart
 
 
 def behind_a_master(seen, count=4, profile="seplos-polo", mode="table", **values):

@@ -4,8 +4,16 @@ from gateway.control.controller import Controller
 from gateway.control.memory import Memory
 from gateway.model import Alarm, Reading, Source
 from gateway.sim.healthy import healthy
-from tests.control.test_managed import DAY_S, after, managed, set_all
-from tests.support.bench import Bench, cells
+from tests.support.bench import (
+    DAY_S,
+    HOUR_S,
+    Bench,
+    after,
+    cells,
+    managed,
+    restart,
+    set_all,
+)
 
 EMPTY = {"cell_mv": 2750, "soc_pct": 1}
 
@@ -189,3 +197,80 @@ def test_no_charge_is_offered_to_an_empty_pack_that_goes_on_reporting(says):
     bench.run(12)
     bench.packs[0] = says
     assert not offers(bench, 1300)
+
+
+def test_a_stack_that_has_idled_at_its_stop_for_a_day_is_woken_after_a_restart_too():
+    bench = managed(1)
+    set_all(bench, 3195, soc_pct=10)
+    after(bench, 25 * HOUR_S)
+    restart(bench)
+    bench.run(60)
+    bench.packs.clear()
+    assert bench.run(30).phase == "waking"
+
+
+def test_a_wake_offer_is_not_below_the_discharge_voltage():
+    bench = managed(1, stack={"discharge_voltage_v": 52.0})
+    set_all(bench, 2800, soc_pct=1)
+    bench.run()
+    bench.packs.clear()
+    snapshot = bench.run(30)
+    assert (snapshot.phase, snapshot.limits.charge_v.value) == ("waking", 52)
+
+
+def test_an_empty_pack_that_goes_on_reporting_frost_is_offered_no_charge():
+    bench = managed(1)
+    set_all(bench, 2800, soc_pct=1, cell_temperatures_c=(-5.0,) * 4)
+    bench.run()
+    bench.packs[0] = Reading(0, protections=frozenset({Alarm.CHARGE_UNDERTEMPERATURE}))
+    assert {after(bench, 30, 30).limits.charge_a.value for _ in range(480)} == {0}
+
+
+def test_after_a_restart_a_fault_that_is_heard_without_measurements_rules_out_waking():
+    bench = managed(1)
+    set_all(bench, 2800, soc_pct=1)
+    bench.run()
+    restart(bench)
+    bench.packs[0] = Reading(0, protections=frozenset({Alarm.HARDWARE_FAULT}))
+    assert "waking" not in {bench.run().phase for _ in range(90)}
+
+
+def test_the_wake_button_keeps_within_a_packs_last_limit():
+    bench = managed(1)
+    bench.set(0, cell_voltages_mv=cells(3590, rest_mv=3400), soc_pct=99)
+    bench.run()
+    bench.packs.clear()
+    bench.run(15)
+    bench.controller.remote.command("wake", "PRESS")
+    assert bench.run().limits.charge_a.value == 2
+
+
+def test_a_wake_offer_is_above_a_battery_that_its_gauge_switched_off():
+    bench = managed(1)
+    set_all(bench, 3260, soc_pct=7, protections=frozenset({Alarm.LOW_SOC}))
+    bench.run()
+    bench.packs.clear()
+    assert bench.run(30).limits.charge_v.value == pytest.approx(52.66)
+
+
+def test_the_wake_button_offers_nothing_to_a_pack_that_has_shown_too_few_cells():
+    bench = managed(0)
+    bench.packs[0] = Reading(0, cell_voltages_mv=(3300,) * 8)
+    bench.run()
+    bench.controller.remote.command("wake", "PRESS")
+    assert bench.run().limits is None
+
+
+@pytest.mark.parametrize("address", [0, 1], ids=["the empty pack", "a stray address"])
+def test_a_fault_that_has_passed_does_not_rule_out_waking(address):
+    bench = managed(1)
+    set_all(bench, 2800, soc_pct=1)
+    bench.run()
+    bench.packs.clear()
+    bench.run(12)
+    replies = [{Alarm.CELL_IMBALANCE}] + [set()] * (address == 0)
+    for protections in replies:
+        bench.packs = {address: Reading(address, protections=frozenset(protections))}
+        bench.run()
+    bench.packs.clear()
+    assert "waking" in {bench.run().phase for _ in range(30)}

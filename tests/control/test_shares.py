@@ -1,0 +1,80 @@
+"""Managed mode's shares, under ripple, load steps and packs that join."""
+
+import pytest
+
+from gateway.model import Alarm, Source
+from tests.support.bench import (
+    Bench,
+    managed,
+    set_all,
+)
+
+
+def test_the_limit_stays_down_while_a_pack_that_joined_emptier_takes_more():
+    bench = managed()
+    for currents_a, seconds, most_a in (((-5, 65), 5, 30), ((-12, 45), 600, 45)):
+        for address, current_a in enumerate(currents_a):
+            bench.set(address, current_a=current_a)
+        bench.run(3)
+        assert 20 < max(bench.currents(1)[0] for _ in range(seconds)) <= most_a
+    set_all(bench, current_a=20)
+    assert bench.currents(130)[0] == 100
+
+
+def test_a_load_step_is_no_overload_however_unevenly_the_packs_are_read():
+    bench, source, told = managed(8), Source(round_s=6, turn_s=0.5), set()
+    for turn in range(100):  # pack 0 has every other turn
+        address = turn // 2 % 8 if turn % 2 else 0
+        bench.set(address, current_a=-50.0 * (30 < turn < 70))
+        bench.controller.take(str(address), bench.packs[address], source, 1000 + turn * 0.4)
+        told.add(bench.controller.step(1000 + turn * 0.4).limits.discharge_a.value * (turn > 29))
+    assert told == {0, 400}
+
+
+def test_shares_that_hold_the_current_down_are_learnt_anew_at_that_current():
+    bench, frozen = Bench(2, "pylontech-us2000b-plus"), {"cell_temperatures_c": (-5.0,) * 4}  # 2.5 A each
+    for currents_a, limit_a in (((3.5, 1.5), 2.5 / 0.7), ((1.78, 1.78), 5)):
+        for address, current_a in enumerate(currents_a):
+            bench.set(address, current_a=current_a, **frozen)
+        assert bench.currents(20)[0] == pytest.approx(limit_a, abs=0.01)
+
+
+def test_uneven_packs_keep_a_reserve_until_their_current_has_settled():
+    bench, by_shares_a = managed(), 50 / 0.55
+
+    def limit_a(current_a, seconds):
+        for address, part in enumerate((0.55, 0.45)):
+            bench.set(address, current_a=part * current_a)
+        return bench.currents(seconds)[0]
+
+    limit_a(20, 60)
+    assert limit_a(0, 900) == pytest.approx(0.94 * by_shares_a, abs=0.1)
+    assert limit_a(by_shares_a, 1500) == pytest.approx(by_shares_a, abs=0.1)
+
+
+@pytest.mark.parametrize(("soc_pct", "limit_a"), [(50, 100), (85, 97.5)])
+def test_near_the_top_ripple_costs_a_reserve(soc_pct, limit_a):
+    bench = managed()
+    for second in range(120):
+        set_all(bench, current_a=(27, 30)[second % 2], soc_pct=soc_pct)
+        limits = bench.run().limits
+    assert limits.charge_a.value == pytest.approx(limit_a, abs=0.1)
+
+
+def test_a_pack_that_switches_on_again_is_not_at_once_counted_on_to_share():
+    """It may have tripped because its neighbour's breaker is open."""
+    bench = managed()
+    bench.set(1, charge_enabled=False, protections=frozenset({Alarm.CHARGE_OVERCURRENT}))
+    assert bench.currents(60)[0] == 50
+    bench.set(1)
+    assert 50 < bench.currents(16)[0] < 65
+    assert bench.currents(120)[0] == 100
+
+
+def test_a_pack_that_suddenly_gives_most_of_the_current_does_not_stop_the_discharge():
+    bench = managed(4)
+    set_all(bench, current_a=-25)
+    bench.run(60)
+    set_all(bench, current_a=-10)
+    bench.set(0, current_a=-80)
+    assert 60 < min(bench.currents(1)[1] for _ in range(10)) < 70
