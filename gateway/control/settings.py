@@ -12,6 +12,9 @@ from gateway.config.schema import Section, one_of
 from gateway.control.profile import Profile, Row, Watch
 from gateway.model import Direction, Limit, Reason
 
+#: The rules that name a limit which nothing holds back.
+RATED = ("profile", "setting")
+
 
 class StackSettings(Section):
     profile: str

@@ -132,10 +132,12 @@ def test_a_pack_off_the_busbar_does_not_stand_in_for_the_lost_rest(mode):
     assert bench.currents(20) == (50, 50)
 
 
-def test_a_pack_off_the_busbar_does_not_keep_an_empty_stack_from_being_woken():
+@pytest.mark.parametrize("then", [{}, {"soc_pct": 250}])
+def test_a_pack_off_the_busbar_does_not_keep_an_empty_stack_from_being_woken(then):
     bench = managed()
     bench.set(1, cell_voltages_mv=(2800,) * 16, soc_pct=1, current_a=-2.0)
     bench.run(30)
+    bench.set(0, **then)
     del bench.packs[1]
     snapshot = bench.run(30)
     assert (snapshot.phase, snapshot.limits.charge_a.value) == ("waking", 5)

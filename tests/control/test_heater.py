@@ -10,6 +10,8 @@ from tests.support.bench import (
     set_all,
 )
 
+FROZEN = {"cell_temperatures_c": (-2.0,) * 4}
+
 
 def test_the_heater_current_stays_within_a_warm_packs_limit():
     bench = managed(heater_current_a=8)

@@ -341,6 +341,3 @@ def test_a_leak_that_reads_as_no_current_is_seen_in_the_cell():
         set_all(bench, cell_voltages_mv=cells(cell_mv, rest_mv=3340), soc_pct=97)
         snapshot = bench.run(25)
         assert (snapshot.limits.charge_v.value <= snapshot.totals.voltage_v) == is_below_battery
-
-
-FROZEN = {"cell_temperatures_c": (-2.0,) * 4}

@@ -78,3 +78,18 @@ def test_a_pack_that_suddenly_gives_most_of_the_current_does_not_stop_the_discha
     set_all(bench, current_a=-10)
     bench.set(0, current_a=-80)
     assert 60 < min(bench.currents(1)[1] for _ in range(10)) < 70
+
+
+@pytest.mark.parametrize("mode", ["table", "managed"])
+def test_a_current_sensor_that_is_stuck_at_zero_hides_no_limit(mode):
+    bench = managed(3, mode=mode)
+    set_all(bench, current_a=10.0)
+    bench.set(0, cell_temperatures_c=(4.0,) * 4)
+    assert max(bench.run().limits.charge_a.value for _ in range(900)) == pytest.approx(30)
+
+
+def test_a_fading_soc_row_is_named_though_the_packs_share_unevenly():
+    bench = managed()
+    for address, current_a in enumerate((-8.0, -4.0)):
+        bench.set(address, cell_voltages_mv=(3200,) * 16, soc_pct=11, current_a=current_a)
+    assert bench.run(20).limits.discharge_a.reason.rule == "SOC low"

@@ -1,5 +1,7 @@
 """A master's totals, standing in for packs that cannot be seen."""
 
+from itertools import pairwise
+
 import pytest
 
 from gateway.model import Alarm, Reading
@@ -177,3 +179,42 @@ def test_packs_that_the_master_no_longer_counts_are_not_counted_on():
     bench.packs[18] = bench.packs[18]._replace(pack_count=2)
     del bench.packs[0]
     assert bench.currents(30)[0] == 20
+
+
+@pytest.mark.parametrize("mode", ["table", "managed"])
+@pytest.mark.parametrize(
+    ("seen", "lost", "soc_pct"), [(4, 3, 46.0), (1, 18, 40.0), (1, 0, 40.0), (2, 1, 40.0)]
+)
+def test_the_soc_does_not_jump_when_totals_come_or_go(mode, seen, lost, soc_pct):
+    bench = behind_a_master(seen, mode=mode, soc_pct=soc_pct)
+    socs_pct = [bench.run(30).totals.soc_pct]
+    del bench.packs[lost]
+    socs_pct += [after(bench, 10, 10).totals.soc_pct for _ in range(400)]
+    assert max(abs(now - before) for before, now in pairwise(socs_pct)) < 0.5
+    assert socs_pct[-1] == pytest.approx(50 if lost == 18 else soc_pct)
+
+
+@pytest.mark.parametrize("mode", ["table", "managed"])
+def test_totals_that_take_over_release_no_soc_floor(mode):
+    bench = behind_a_master(3, 3, mode=mode, soc_pct=55.0)
+    bench.controller.remote.command("soc_floor_pct", "50")
+    assert bench.currents()[1] == 0
+    del bench.packs[2]
+    assert after(bench, 7200, 10).limits.discharge_a.value == 0
+
+
+def test_totals_do_not_bring_back_the_charge_of_a_pack_that_is_off_the_busbar():
+    bench = behind_a_master(3, 4, mode="managed", soc_pct=62.5, current_a=-15.0)
+    bench.set(0, cell_voltages_mv=(3420,) * 16, soc_pct=100)
+    for address in (1, 2):
+        bench.set(address, current_a=-5.0)
+    assert bench.run(60).totals.soc_pct == pytest.approx(50)
+
+
+def test_uneven_packs_keep_their_reserve_when_totals_take_over():
+    bench = behind_a_master(4, mode="managed", current_a=45.0)
+    for address, current_a in enumerate((15, 10, 10, 10)):
+        bench.set(address, current_a=current_a)
+    before_a = bench.currents(900)[0]
+    del bench.packs[3]
+    assert 140 < after(bench, 7200, 5).limits.charge_a.value <= before_a + 0.01 < 145

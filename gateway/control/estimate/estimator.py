@@ -14,6 +14,7 @@ from gateway.control.estimate.obedience import HoldingVoltage, Obedience
 from gateway.control.estimate.shares import Factors, Learning, Shares
 from gateway.control.estimate.soc import Gauge, mean_pct, most_usable_pct
 from gateway.control.memory import Memory, StoredEnergy
+from gateway.control.observe.masters import holding_charge
 from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import CHARGE, COLD_ALARMS, DIRECTIONS, DISCHARGE, NOISE_A, Pack
 from gateway.control.observe.table import Table
@@ -66,8 +67,7 @@ class Estimator:
         self.energy_kwh = {CHARGE: memory.energy.charged_kwh, DISCHARGE: memory.energy.discharged_kwh}
 
     def estimate(self, seen: Observed, before: Before, elapsed_s: float) -> Known:
-        counted, by_gauge = _counted(seen), attrgetter("gauge_pct")
-        soc_pct, unfaded_pct = mean_pct(counted, by_gauge), mean_pct(_unfaded(counted), by_gauge)
+        soc_pct, unfaded_pct = (mean_pct(packs, attrgetter("gauge_pct")) for packs in _counted(seen))
         stack = totals(
             seen.online,
             (*seen.displaced, *seen.isolated),
@@ -105,17 +105,17 @@ class ManagedEstimator(Estimator):
         known, told = super().estimate(seen, before, elapsed_s), before.told
         limit_a = told.charge_a.value if told else inf
         self._follow_packs(seen, elapsed_s, filled=before.has_filled)
-        gauges, counted = self._gauges, _counted(seen)
-        able = [pack for pack in counted if DISCHARGE not in pack.blocked]
+        gauges, (counted, unfaded) = self._gauges, _counted(seen)
+        able, any_able = _able(counted), _able(unfaded)
         soc_pct = mean_pct(counted if all(pack.is_lost for pack in able) else able, self._usable_pct)
-        unfaded_pct = mean_pct(_unfaded(able or counted), self._usable_pct)
+        unfaded_pct = mean_pct(any_able or unfaded, self._usable_pct)
         low = [
             pack
             for pack in seen.bounding
             if (cells := self._cells.get(pack.id)) and cells.could_be_empty(pack)
         ]
         has_stopped = any(
-            _is_stopped_by_voltage(pack) for pack in low if not able or DISCHARGE not in pack.blocked
+            _is_stopped_by_voltage(pack) for pack in low if not any_able or DISCHARGE not in pack.blocked
         )
         if 0 < limit_a < inf and any(map(takes_charge_when_cold, seen.read)):
             self._heater_misused_s = seen.at_s
@@ -126,7 +126,7 @@ class ManagedEstimator(Estimator):
             soc_pct={pack.id: gauges[pack.id].usable_pct(pack) for pack in seen.online},
             cells=self._cells,
             ripple={direction: shares.ripple for direction, shares in self._shares.items()},
-            is_disputed=any(gauges[pack.id].is_disputed for pack in seen.online),
+            is_disputed=any(gauges[pack.id].is_disputed for pack in seen.read),
             is_empty=self._empty.follow(has_stopped, seen.shown_s),
             is_flat=self._follow_flat(
                 [pack for pack in low if not (pack.is_lost or CHARGE in pack.blocked)], seen.shown_s
@@ -135,9 +135,7 @@ class ManagedEstimator(Estimator):
             holding_v=self._holding_v(seen, known.stack, limit_a, elapsed_s) if told else inf,
             heater_is_misused=seen.at_s - self._heater_misused_s < HEATER_WITHDRAWN_FOR_S,
             loads=self._follow_loads(seen, known),
-            notices=[
-                n for p in seen.online for n in gauges[p.id].notices(p, self._cells[p.id], seen.shown_s)
-            ],
+            notices=[n for p in seen.read for n in gauges[p.id].notices(p, self._cells[p.id], seen.shown_s)],
         )
 
     def _follow_packs(self, seen: Observed, elapsed_s: float, *, filled: bool) -> None:
@@ -148,8 +146,8 @@ class ManagedEstimator(Estimator):
                 self._resistances[pack.id] = Resistance(pack)
                 self._gauges.setdefault(pack.id, Gauge(self._policy, self._inherited_pct(pack, seen)))
         self._cells = self._cells | {p.id: self._resistances[p.id].follow(p, elapsed_s) for p in seen.read}
-        most_pct = most_usable_pct(seen.online, self._cells, self._policy)
-        for pack in seen.online:
+        most_pct = most_usable_pct(seen.read, self._cells, self._policy)
+        for pack in seen.read:
             self._gauges[pack.id].follow(pack, self._cells[pack.id], most_pct, seen.shown_s)
             if filled:
                 self._gauges[pack.id].fill(pack, self._cells[pack.id])
@@ -198,14 +196,14 @@ class ManagedEstimator(Estimator):
         return super().remember(memory).model_copy(update={"corrections_pct": corrections_pct})
 
 
-def _counted(seen: Observed) -> list[Pack]:
-    """The packs that make the stack's SOC. A master's totals already count those that we have lost."""
-    on_totals = any(pack.reading.whole_stack for pack in seen.online)
-    return [*seen.online, *(() if on_totals else seen.lost)]
+def _counted(seen: Observed) -> tuple[Sequence[Pack], Sequence[Pack]]:
+    """The packs that make the stack's SOC; and the same with the lost ones counted in full."""
+    unfaded = [pack._replace(presence=1.0) if pack.is_lost else pack for pack in seen.listed]
+    return holding_charge(seen.listed) or seen.online, holding_charge(unfaded) or seen.online
 
 
-def _unfaded(packs: Sequence[Pack]) -> list[Pack]:
-    return [pack._replace(presence=1.0) if pack.is_lost else pack for pack in packs]
+def _able(packs: Sequence[Pack]) -> list[Pack]:
+    return [pack for pack in packs if DISCHARGE not in pack.blocked]
 
 
 def _is_stopped_by_voltage(pack: Pack) -> bool:

@@ -39,7 +39,20 @@ class Shares:
         self.ripple = 0.0
 
     def follow(self, seen: Observed, elapsed_s: float) -> Sequence[Factors]:
-        """The ways in which the current may divide: as learnt; as it is heading; once old, by capacity."""
+        """The ways in which the current may divide: as learnt; as it is heading; in doubt, by capacity."""
+        learnt = self._learn(seen, elapsed_s)
+        is_old = self._unlearnt.follow(not learnt, elapsed_s, TRUSTED_FOR_S)
+        if is_old:
+            self._trends.clear()
+        # A pack that is learnt to carry little, and reads none, may have a sensor that is stuck.
+        may_be_stuck = any(
+            abs(pack.current_a) < NOISE_A and self._factors.get(pack.id, 1.0) < 1
+            for pack in seen.bounding
+            if pack.carries(self._direction)
+        )
+        return [*(learnt or [self._factors]), *([{}] if self._factors and (is_old or may_be_stuck) else [])]
+
+    def _learn(self, seen: Observed, elapsed_s: float) -> Sequence[Factors]:
         spreads = (
             (high_a - low_a) / max(high_a, -low_a)
             for low_a, high_a in seen.spans_a.values()
@@ -48,11 +61,8 @@ class Shares:
         ripple = max(spreads, default=0.0)
         is_steady = ripple <= self._learning.steady_within and len(seen.spans_a) == len(seen.online)
         measured = self._measured(seen) if is_steady else {}
-        if self._unlearnt.follow(not measured, elapsed_s, TRUSTED_FOR_S) and self._factors:
-            self._trends.clear()
-            return self._factors, {}
         if not measured:
-            return (self._factors,)
+            return ()
         divisions = [measured]
         if longest_s := self._learning.mean_over_s:
             # No longer than the ripple calls for: near the top the shares move fast.

@@ -12,9 +12,8 @@ MAX_PACK_CAPACITY_AH = 2000.0
 MAX_PACKS_BEHIND_A_MASTER = 64
 LOAD_STEP_MV = 400  # how far a cold cell can move between two replies
 VOLTAGE_TOLERANCE_V = 2.0  # between a pack's voltage and the sum of its cells
-MIDDLE_CELL_V = (
-    3.25  # with a bound on the wrong side of it, an inverter would dump the battery, or never use it
-)
+#: With a bound on the wrong side of this, an inverter would dump the battery, or never use it.
+MIDDLE_CELL_V = 3.25
 
 
 def impossibility(reading: Reading, known: Reading | None = None, cell_count: int = 0) -> str | None:

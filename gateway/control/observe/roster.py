@@ -6,6 +6,7 @@ from math import inf
 from gateway.control.observe.busbar import Busbar
 from gateway.control.observe.display import pack_notices, shown_reading
 from gateway.control.observe.lost import LostPack
+from gateway.control.observe.masters import is_superfluous, parts_of
 from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import Pack
 from gateway.control.observe.track import HEALTHY_ROUNDS, REFRESH_S, Track
@@ -75,7 +76,7 @@ class Roster:
         self._lost = {
             key: lost
             for key, lost in self._lost.items()
-            if key not in fresh and not _is_superfluous(lost.pack, fresh.values())
+            if key not in fresh and not is_superfluous(lost.pack, fresh.values())
         }
         shown_s = elapsed_s * all(_is_recent(pack, now_s) for pack in fresh.values())
         counted, parts = self._counted_once(list(fresh.values()))
@@ -89,19 +90,19 @@ class Roster:
         for lost in self._lost.values() if online else ():
             lost.follow(online, soc_pct, now_s, shown_s)
         lost_packs = [lost.pack for lost in self._lost.values()]
-        heard_s = (t.heard_s for t in self._tracks.values() if self.busbar.place(t.pack).on_busbar)
+        connected = [track for track in self._tracks.values() if self.busbar.place(track.pack).on_busbar]
         seen = Observed(
             at_s=now_s,
-            heard_s=max(heard_s, default=-inf),
+            heard_s=max((track.heard_s for track in connected), default=-inf),
             shown_s=shown_s,
             listed=(*counted, *parts, *lost_packs),
             answering=sum(pack.units for pack in counted),
             online=online,
             displaced=_on_busbar(parts),
             lost=_on_busbar(lost_packs),
-            unmeasured=unmeasured,
+            unmeasured=[self.busbar.place(pack) for pack in unmeasured],
             spans_a=self._spans_a(online),
-            only_impossible=not online and any(track.rejection(now_s) for track in self._tracks.values()),
+            only_impossible=not online and any(track.rejection(now_s) for track in connected),
         )
         self._seen = seen._replace(missing=list(self._missing(seen)))
         return self._seen
@@ -116,8 +117,8 @@ class Roster:
         """A master's totals stand in for its packs only while some of those cannot be seen."""
         online, displaced = [pack for pack in fresh if not pack.reading.whole_stack], []
         for total in fresh:
-            if total.reading.whole_stack and not _is_superfluous(total, fresh):
-                parts, track = _parts(total, online), self._tracks[total.id]
+            if total.reading.whole_stack and not is_superfluous(total, fresh):
+                parts, track = parts_of(total, online), self._tracks[total.id]
                 if sizes_ah := [pack.capacity_ah for pack in parts if pack.capacity_ah]:
                     track.size_like(min(sizes_ah))
                 online = [pack for pack in online if pack not in parts] + [track.pack]
@@ -174,14 +175,3 @@ def _on_busbar(packs: Iterable[Pack]) -> list[Pack]:
 def _is_recent(pack: Pack, now_s: float) -> bool:
     """An older reading may still be fresh, but its standing longer is no further evidence."""
     return now_s - pack.read_s <= max(SUSTAINED_S / 2, 1.5 * pack.source.round_s)
-
-
-def _is_superfluous(pack: Pack, fresh: Iterable[Pack]) -> bool:
-    """Whether these are totals, all of whose packs can be seen."""
-    return bool(pack.reading.whole_stack) and len(_parts(pack, fresh)) >= (pack.reading.pack_count or 2)
-
-
-def _parts(total: Pack, packs: Iterable[Pack]) -> list[Pack]:
-    """Those on the same bus as the totals, or overheard on their master's other bus."""
-    singles = (pack for pack in packs if not pack.reading.whole_stack)
-    return [pack for pack in singles if pack.source.bus == total.source.bus or pack.source.overheard]

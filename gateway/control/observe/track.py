@@ -92,8 +92,7 @@ class Track:
             self._cells_s = now_s
         reply = self._with_lapses(reply, now_s)
         self.temperatures.take(reply, now_s)
-        self.pack = self._with_bounds(before, reply)
-        pack = self._measured(before.reading.updated(reply), reply, now_s)
+        pack = self._measured(self._with_bounds(before, reply), reply, now_s)
         self.pack = self._with_switches(pack, reply, now_s)
         return True
 
@@ -105,19 +104,18 @@ class Track:
         return impossibility(reply, known if is_fresh else None, pack.cell_count if is_counted else 0)
 
     def _with_lapses(self, reply: Reading, now_s: float) -> Reading:
+        """Takes back what the pack has stopped giving, while it goes on giving its current."""
+        given_s, listed = self._given_s, "cell_temperatures_c"
         if is_live(reply.cell_min_temperature_c) or is_live(reply.cell_max_temperature_c):
-            self._given_s["cell_temperatures_c"] = now_s
-        elif "cell_temperatures_c" in self._given_s:  # a pack that returns needs time to give them again
-            self._given_s["cell_temperatures_c"] = max(
-                self._given_s["cell_temperatures_c"], self._heard_since_s
-            )
-        too_old_s = (
-            self.pack.read_s if reply.current_a is None else now_s
-        ) - HEALTHY_ROUNDS * self.stale_after_s
+            given_s[listed] = now_s  # a summary stands for the list
+        elif listed in given_s:  # a pack that returns needs time to give them again
+            given_s[listed] = max(given_s[listed], self._heard_since_s)
+        read_s = self.pack.read_s if reply.current_a is None else now_s
+        too_old_s = read_s - HEALTHY_ROUNDS * self.stale_after_s
         for field, lapsed in _LAPSES_TO.items():
             if getattr(reply, field) is not None:
-                self._given_s[field] = now_s
-            elif self._given_s.get(field, inf) < too_old_s:
+                given_s[field] = now_s
+            elif given_s.get(field, inf) < too_old_s:
                 reply = reply._replace(**{field: lapsed})
         return reply
 
@@ -149,8 +147,8 @@ class Track:
             "full_ah": full_ah,
         }
 
-    def _measured(self, reading: Reading, reply: Reading, now_s: float) -> Pack:
-        pack, table, profile, count = self.pack, self.pack.table, self._policy.profile, self.pack.cell_count
+    def _measured(self, pack: Pack, reply: Reading, now_s: float) -> Pack:
+        reading, profile, count = pack.reading.updated(reply), self._policy.profile, pack.cell_count
         volts, high_mv, low_mv = reading.voltage_v or 0.0, reading.cell_max_mv or 0, reading.cell_min_mv or 0
         if reading.cell_voltages_mv:
             count = len(reading.cell_voltages_mv)
@@ -171,7 +169,7 @@ class Track:
             highest_mv=high_mv,
             lowest_mv=low_mv,
             values=values,
-            table=table.after(values),
+            table=pack.table.after(values),
             read_s=pack.read_s if reply.current_a is None else now_s,
             cell_count=count,
             typical_mv=min(high_mv, max(low_mv, cells_mv[len(cells_mv) // 2])),

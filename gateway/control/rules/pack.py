@@ -125,12 +125,10 @@ def with_soc_rows(own: Allowed, pack: Pack, policy: Policy, rows: Table | None) 
     return tightest([*own.items(), *((q, Limit(a, reason._replace(pack=None))) for q, (a, reason) in caps)])
 
 
-def charge_faults(pack: Pack, policy: Policy) -> list[Reason]:
-    """What is wrong with it that stops the charge, beside the table."""
-    caps = (
-        cap for rule in (cell_count, capacity, no_temperature, bms_protection) for cap in rule(pack, policy)
-    )
-    return [limit.reason for quantity, limit in caps if quantity is CHARGE]
+def charge_faults(pack: Pack, policy: Policy, *, is_whole: bool = True) -> list[Reason]:
+    """What stops its charge, beside the table. Until it is read whole, what it lacks is no fault."""
+    rules = (cell_count, bms_protection, *((capacity, no_temperature) if is_whole else ()))
+    return [limit.reason for rule in rules for quantity, limit in rule(pack, policy) if quantity is CHARGE]
 
 
 def threshold_notices(pack: Pack, policy: Policy) -> Iterator[Notice]:

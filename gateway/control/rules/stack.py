@@ -8,6 +8,7 @@ from gateway.control.estimate.loads import Load
 from gateway.control.estimate.shares import HIDDEN_BY_RIPPLE, Factors, weight
 from gateway.control.observe.pack import CHARGE, DIRECTIONS, SENSOR_ERROR, Pack
 from gateway.control.rules.facts import Caps, Facts, Volts
+from gateway.control.settings import RATED
 from gateway.model import Direction, Limit, Reason
 
 UNDERSHOOT = 0.05  # for a pack that is over its limit: its share may be growing still
@@ -40,11 +41,12 @@ def share(facts: Facts, *, by_room: bool = False) -> Caps:
             yield direction, Limit(0.0, off if own.value else own.reason)
             continue
         limits = [_by_shares(facts, direction, conducting, each) for each in facts.known.factors[direction]]
+        limits += _behind_totals(facts, direction)
         if by_room:
-            is_uneven = _is_uneven(conducting, facts.known.factors[direction][0])
+            is_uneven = _is_uneven(facts, direction)
             limits = [_with_reserve(limit, facts, direction, is_uneven=is_uneven) for limit in limits]
             limits += _by_room(facts, direction, is_uneven=is_uneven)
-        yield from ((direction, limit) for limit in (*limits, *_behind_totals(facts, direction)))
+        yield from ((direction, limit) for limit in limits)
 
 
 def _by_shares(facts: Facts, direction: Direction, conducting: Sequence[Pack], factors: Factors) -> Limit:
@@ -68,7 +70,7 @@ def _reason(facts: Facts, direction: Direction, pack: Pack, *, is_uneven: bool) 
     reason = facts.own[pack.id][direction].reason
     if pack.is_lost:
         return reason._replace(text=f"{reason.text}, when last heard", pack=pack.id)
-    if is_uneven and not reason.pack:
+    if is_uneven and reason.rule in RATED:
         return Reason("share", "one pack carries more than its part of the current", pack.id)
     return reason
 
@@ -83,8 +85,9 @@ def _with_reserve(limit: Limit, facts: Facts, direction: Direction, *, is_uneven
     return limit._replace(value=limit.value - reserve_a)
 
 
-def _is_uneven(packs: Sequence[Pack], factors: Factors) -> bool:
-    each = [factors.get(pack.id, 1.0) for pack in packs]
+def _is_uneven(facts: Facts, direction: Direction) -> bool:
+    learnt = facts.known.factors[direction][0]
+    each = [learnt.get(pack.id, 1.0) for pack in facts.seen.bounding if direction not in pack.blocked]
     return max(each) - min(each) > min(each) * 2 * SENSOR_ERROR / 3
 
 

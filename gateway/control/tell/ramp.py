@@ -9,6 +9,7 @@ from gateway.control.observe.pack import CHARGE
 from gateway.control.profile import Watch
 from gateway.control.rules.facts import Caps, Facts, tightest
 from gateway.control.rules.stack import UNEVEN_BELOW
+from gateway.control.settings import RATED
 from gateway.control.timing import ANSWERS_WITHIN_S
 from gateway.model import Limit, Reason
 
@@ -19,7 +20,6 @@ ON_THE_KNEE_S = {"bulk": lfp.SETTLES_IN_S, "absorption": 1800.0, "float": 1800.0
 BY_SHARES_S = 60.0  # several rounds and answers, so that one reading's ripple does not lift the limit
 RIPPLE = 0.1  # it moves a limit by this much through the shares, and that is not held back
 SHORT_BY_V = 0.03  # of a step: what the plateau rises while the limit follows
-_RATED = ("profile", "setting")
 _BY_VOLTAGE_OR_BMS = ("cell hold", "taper", "float", "BMS", "BMS protection", "BMS threshold")
 _VOLTAGES = (Watch.HIGHEST_CELL_MV, Watch.PACK_V)
 _AT_THE_TOP = Reason("taper", "the limit rises slowly, since a quick rise would be cut again")
@@ -39,7 +39,7 @@ class Recovery:
         self._cause: Cause = "other"  # of the cut that it is recovering from
 
     def follow(self, target: Limit, facts: Facts, elapsed_s: float) -> Limit:
-        is_rated, behind_a = target.reason.rule in _RATED, target.value - self._last_a
+        is_rated, behind_a = target.reason.rule in RATED, target.value - self._last_a
         has_left_float = self._phase == "float" != facts.aim.phase
         over_s = None if has_left_float else _recovers_in_s(self._cause, facts)
         if over_s and behind_a > RIPPLE * target.value * (is_rated or self._cause == "shares"):

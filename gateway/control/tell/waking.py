@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from math import ceil, inf
+from typing import NamedTuple
 
 from gateway.control.memory import StoredEmptyStack
 from gateway.control.observe.lost import NEARLY_EMPTY_PCT
 from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, Pack
 from gateway.control.rules.facts import Allowed, Caps, Facts, Volts
-from gateway.control.rules.pack import LAST_RATE_C, bms_protection, cell_count, charge_faults
+from gateway.control.rules.pack import LAST_RATE_C, charge_faults
 from gateway.control.settings import Policy
 from gateway.control.timing import Held
 from gateway.model import Alarm, Extreme, Limit, Limits, Notice, Reason, Totals
@@ -27,6 +28,13 @@ _WAITING = Notice(
     "wake_held_back",
     "the packs were too cold or hot to charge when last heard, so waking them waits for up to 3 hours",
 )
+
+
+class Refusals(NamedTuple):
+    """What stopped any pack's charge when it was last heard."""
+
+    by_temperature: bool  # which passes with the weather
+    by_fault: bool  # anything else
 
 
 class Waker:
@@ -52,7 +60,7 @@ class Waker:
         is_idle = is_stopped and is_still and stack.soc_pct <= NEARLY_EMPTY_PCT
         before, self.empty = self.empty, None
         has_stood = self._standby.follow(is_idle, elapsed_s, STANDBY_S) or (is_idle and before)
-        if not (has_stood or all(map(self._is_empty, online))) or False in refusals:
+        if not (has_stood or all(map(self._is_empty, online))) or refusals.by_fault:
             return
         if all(pack.gauge_pct <= NEARLY_EMPTY_PCT or self._is_empty(pack) for pack in lost):
             kept = before if before and abs(before.voltage_v - stack.voltage_v) < 1 else None
@@ -62,22 +70,22 @@ class Waker:
                 capacity_ah=max(1, round(count * _smallest_ah(facts.seen.bounding))),
                 voltage_v=kept.voltage_v if kept else max(1, ceil(stack.voltage_v)),
                 soc_pct=kept.soc_pct if kept else int(min(stack.soc_pct, NEARLY_EMPTY_PCT)),
-                too_cold_or_hot=True in refusals,
+                too_cold_or_hot=refusals.by_temperature,
             )
 
     def is_offering(self, seen: Observed, elapsed_s: float, *, asked: bool) -> bool:
         """While there are no fresh limits. Packs may answer all the same, in the first round."""
         now_s, heard = seen.at_s, bool(seen.online) or seen.only_impossible
         refusals = self._refusals(seen)  # a pack that gives no measurements may still give alarms
-        self.empty = self.empty and self.empty.model_copy(update={"too_cold_or_hot": True in refusals})
+        self.empty = self.empty and self.empty.model_copy(update={"too_cold_or_hot": refusals.by_temperature})
         self._silent_s = min(self._silent_s + elapsed_s, now_s - seen.heard_s)
         if self._offered_s == -inf:  # as if the last had been so long ago that the first is soon due
             self._offered_s = now_s + FIRST_AFTER_S - OFFER_EVERY_S
-        is_asleep = self.empty is not None and self._policy.wakes and False not in refusals
-        must_wait = self._silent_s < TEMPERATURE_HOLDS_FOR_S and True in refusals
+        is_asleep = self.empty is not None and self._policy.wakes and not refusals.by_fault
+        must_wait = self._silent_s < TEMPERATURE_HOLDS_FOR_S and refusals.by_temperature
         is_waiting = must_wait and (is_asleep or asked or _WAITING in self.notices)
         self.notices = () if heard else (_ASLEEP,) * is_asleep + (_WAITING,) * is_waiting
-        if heard or must_wait or False in refusals:
+        if heard or must_wait or refusals.by_fault:
             return False
         since_s = now_s - self._offered_s
         if (is_asleep and since_s >= OFFER_EVERY_S) or (asked and since_s >= 2 * OFFER_FOR_S):
@@ -115,24 +123,14 @@ class Waker:
         none = Limit(0.0, Reason("no data", "no pack is being read"))
         return stack, Limits(none, none, policy.charge_v, policy.discharge_v, soc_pct)
 
-    def _refusals(self, seen: Observed) -> set[bool]:
-        """For each thing that stopped the charge when last heard, whether it passes with the weather."""
-        policy, heard = self._policy, (*seen.bounding, *seen.unmeasured)
-        rows = (row for pack in heard for row in pack.table.stopping(CHARGE))
+    def _refusals(self, seen: Observed) -> Refusals:
+        policy, unmeasured = self._policy, [pack for pack in seen.unmeasured if pack.on_busbar]
+        rows = [row for pack in (*seen.bounding, *unmeasured) for row in pack.table.stopping(CHARGE)]
         faults = [fault for pack in seen.bounding for fault in charge_faults(pack, policy)]
-        caps = (
-            cap
-            for pack in seen.unmeasured
-            for rule in (cell_count, bms_protection)
-            for cap in rule(pack, policy)
-        )
-        faults += [limit.reason for quantity, limit in caps if quantity is CHARGE]
-        stored = {True} if self.empty and self.empty.too_cold_or_hot and not seen.bounding else set()
-        return (
-            stored
-            | {r.watches.endswith("_c") for r in rows}
-            | {f.text.endswith("temperature") for f in faults}
-        )
+        faults += [fault for pack in unmeasured for fault in charge_faults(pack, policy, is_whole=False)]
+        passing = [r.watches.endswith("_c") for r in rows] + [f.text.endswith("temperature") for f in faults]
+        was_stored = bool(self.empty and self.empty.too_cold_or_hot and not seen.bounding)
+        return Refusals(by_temperature=was_stored or any(passing), by_fault=not all(passing))
 
     def _is_empty(self, pack: Pack) -> bool:
         """So empty that it may shut down, and not being charged."""
