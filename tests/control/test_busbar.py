@@ -3,7 +3,7 @@
 import pytest
 
 from gateway.control.controller import Controller
-from gateway.model import Alarm, Source
+from gateway.model import Alarm, Reading, Source
 from tests.support.bench import (
     HOUR_S,
     after,
@@ -254,3 +254,21 @@ def test_a_pack_that_answers_off_the_busbar_does_not_prolong_the_wait_for_warmth
     bench.run(30)
     del bench.packs[1]
     assert "waking" in {after(bench, 30, 30).phase for _ in range(400)}
+
+
+def test_a_removed_pack_takes_its_place_off_the_busbar_along():
+    bench = behind_a_breaker()
+    bench.run(30)
+    del bench.packs[0]
+    bench.run(15)
+    bench.controller.remote.command("pack_removed", "0")
+    assert bench.controller.remember().off_busbar == ()
+
+
+def test_a_current_puts_a_lost_pack_back_on_the_busbar_for_good():
+    bench = behind_a_breaker()
+    bench.run(30)
+    for current_a in (0.0, 20.0, 0.0):
+        bench.packs[0] = Reading(0, current_a=current_a, cell_temperatures_c=(-3.0,) * 4)
+        charge_a = bench.currents(15)[0]
+    assert charge_a == 0

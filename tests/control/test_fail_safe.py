@@ -293,7 +293,7 @@ def test_a_pack_with_too_few_cells_is_told_no_voltage_that_would_overcharge_it(m
     del bench.packs[0]
     for limits in (while_heard, bench.run(30).limits):
         assert (limits.charge_a.value, limits.charge_v.value) == (0, volts)
-        assert limits.discharge_v.value == 3 * count
+        assert limits.discharge_v.value == (48 if others else 3 * count)
 
 
 def test_temperatures_that_stop_coming_are_no_data_though_all_else_is_read():
@@ -435,3 +435,20 @@ def test_a_sag_between_two_replies_drops_no_protection():
     bench.run()
     bench.packs[0] = Reading(0, 50.4, -90.0, protections=frozenset({Alarm.DISCHARGE_OVERCURRENT}))
     assert bench.currents(1)[1] == 0
+
+
+@pytest.mark.parametrize(
+    "reply", [{"cell_voltages_mv": (3300,) * 4}, {"cell_max_mv": 0}, {"current_a": float("nan")}]
+)
+def test_a_part_of_a_reading_can_be_impossible_by_itself(reply):
+    bench = Bench()
+    bench.set(0, cell_voltages_mv=cells(3610))
+    before = bench.run().limits
+    bench.packs[0] = Reading(0, **reply)
+    assert (bench.run().limits, codes(bench.run())) == (before, ["impossible_reading"])
+
+
+def test_a_pack_without_a_voltage_is_not_read():
+    bench = Bench(charging={"force_charge": True})
+    bench.set(0, voltage_v=None)
+    assert bench.run(30).limits is None

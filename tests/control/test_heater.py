@@ -72,3 +72,10 @@ def test_the_heater_current_lifts_no_other_stop(other):
     set_all(bench, **FROZEN)
     bench.set(0, **FROZEN, **other)
     assert bench.currents()[0] == 0
+
+
+@pytest.mark.parametrize(("values", "told_a"), [({"charge_current_limit_a": 2}, 2), ({"current_a": 2.0}, 0)])
+def test_the_heater_current_heeds_the_cold_pack_itself(values, told_a):
+    bench = managed(1, heater_current_a=8)
+    set_all(bench, **FROZEN, **values)
+    assert max(after(bench, 10, 10).limits.charge_a.value for _ in range(400)) == told_a

@@ -332,3 +332,34 @@ def test_a_pack_with_too_few_cells_has_no_proper_one_discharged_though_that_is_l
     bench.run()
     del bench.packs[1]
     assert bench.run(15).limits.charge_v.value == 52.8
+
+
+def test_a_lost_packs_small_share_is_not_trusted():
+    bench = Bench(4)
+    set_all(bench, current_a=10.0)
+    bench.set(0, current_a=2.0, cell_temperatures_c=(4.0,) * 4)
+    assert bench.currents(30)[0] > 100
+    del bench.packs[0]
+    assert bench.currents(30)[0] == 40
+
+
+def test_what_a_lost_pack_says_while_no_other_is_read_is_not_released_by_their_old_move():
+    bench, frost = Bench(2), Reading(0, cell_temperatures_c=(-1.0,) * 4)
+    bench.run()
+    bench.packs[0] = frost
+    bench.run(15)
+    bench.set(1, cell_temperatures_c=(28.0,) * 4)
+    bench.run(5)
+    warm = bench.packs.pop(1)
+    bench.run(15)
+    bench.packs = {1: warm}
+    assert bench.currents(30)[0] == 0
+
+
+def test_the_soc_does_not_jump_when_the_only_pack_that_can_discharge_is_lost():
+    bench = managed()
+    bench.set(0, soc_pct=60)
+    bench.set(1, cell_voltages_mv=(3260,) * 16, soc_pct=20, discharge_enabled=False)
+    bench.run()
+    del bench.packs[0]
+    assert bench.run(200).limits.soc_pct == 60

@@ -104,3 +104,11 @@ def test_after_a_trip_the_voltage_limit_does_not_follow_a_discharge_down():
         snapshot = bench.run(120)
         assert snapshot.limits.charge_v.value >= snapshot.totals.voltage_v - 0.1
     assert snapshot.limits.charge_v.reason.rule == "overcurrent"
+
+
+def test_a_pack_that_switches_on_with_a_higher_cell_is_no_rise():
+    bench = managed()
+    bench.set(0, cell_voltages_mv=cells(3565, rest_mv=3440), soc_pct=99)
+    for is_on in (False, True):
+        bench.set(1, cell_voltages_mv=cells(3590, rest_mv=3440), soc_pct=99, charge_enabled=is_on)
+        assert "overcurrent" not in {bench.run().limits.charge_v.reason.rule for _ in range(60)}

@@ -178,3 +178,41 @@ def test_one_reading_that_stays_fresh_for_long_is_not_sustained():
     assert bench.run(59).phase == "bulk"
     memory = bench.controller.remember()
     assert (memory.corrections_pct, memory.off_busbar) == ({}, ())
+
+
+def test_one_wire_that_adds_to_the_packs_voltage_completes_no_charge():
+    bench = managed(1, stack={"charge_voltage_v": 53.6})
+    bench.set(0, cell_voltages_mv=cells(4200, rest_mv=3290), soc_pct=45)
+    assert after(bench, 3 * HOUR_S).phase == "bulk"
+
+
+def test_a_deadline_that_passed_before_a_restart_leaves_the_owners_voltage():
+    bench, shorter = (managed(stack={"charge_voltage_v": 55.2}, absorption_max_s=s) for s in (7200, 60))
+    set_all(bench, 3450, soc_pct=99, current_a=8.0)
+    assert after(bench, 600).phase == "absorption"
+    bench.controller.policy = shorter.controller.policy
+    restart(bench)
+    snapshot = bench.run()
+    assert (snapshot.phase, snapshot.limits.charge_v.value) == ("float", 55.2)
+
+
+def test_a_bms_buys_no_full_charge_in_float():
+    bench = floating(force_charge=True)
+    set_all(bench, 3340, soc_pct=99, full_charge_request=True)
+    snapshot = after(bench, 600)
+    assert snapshot.limits.charge_a.value > 0
+    assert (snapshot.phase, snapshot.limits.full_charge_request) == ("float", False)
+
+
+def test_no_gauge_is_reset_by_a_voltage_that_the_cap_forbids():
+    bench = managed()
+    bench.controller.remote.command("max_charge_voltage_v", "55.2")
+    set_all(bench, 3448, soc_pct=90, current_a=0.5)
+    assert after(bench, 1800).phase == "float"
+
+
+def test_a_small_limit_of_our_own_is_not_blamed_on_the_inverter():
+    bench = managed(stack={"max_charge_current_a": 1})
+    set_all(bench, 3420, soc_pct=99, current_a=0.5)
+    snapshot = after(bench, HOUR_S)
+    assert (snapshot.phase, snapshot.notices) == ("absorption", ())

@@ -5,6 +5,7 @@ import pytest
 from tests.support.bench import (
     Bench,
     managed,
+    notices,
 )
 
 
@@ -72,3 +73,11 @@ def test_jitter_does_not_hide_which_sensor_a_driver_has_left_out(position, odd_c
     for listed_c in (tuple(sensors_c), (14.1, 14.1, 14.0)):
         bench.set(0, cell_temperatures_c=listed_c)
         assert bench.currents()[0] == 0
+
+
+def test_dead_sensors_in_a_summary_stay_a_notice():
+    bench = Bench()
+    for celsius in (22.0, -50.0):
+        bench.set(0, cell_temperatures_c=None, cell_min_temperature_c=celsius, cell_max_temperature_c=celsius)
+        snapshot = bench.run(60)
+    assert (snapshot.limits.charge_a.value, list(notices(snapshot))) == (0, ["dead_sensor"])

@@ -93,3 +93,12 @@ def test_a_fading_soc_row_is_named_though_the_packs_share_unevenly():
     for address, current_a in enumerate((-8.0, -4.0)):
         bench.set(address, cell_voltages_mv=(3200,) * 16, soc_pct=11, current_a=current_a)
     assert bench.run(20).limits.discharge_a.reason.rule == "SOC low"
+
+
+def test_a_pack_that_misses_its_turns_is_named_and_not_its_neighbours():
+    bench = managed(4)
+    set_all(bench, current_a=-10.0)
+    bench.run(30)
+    del bench.packs[2]
+    reason = bench.run(5).limits.discharge_a.reason
+    assert (reason.rule, reason.pack) == ("share", "2")

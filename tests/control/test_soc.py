@@ -177,3 +177,17 @@ def test_the_soc_stays_at_the_stop_for_as_long_as_a_low_cell_stops_the_discharge
         del bench.packs[0]
     limits = bench.run(300).limits
     assert (limits.discharge_a.value, limits.soc_pct) == (0, 10)
+
+
+def test_a_current_sensor_that_is_stuck_overrules_no_gauge():
+    bench = managed()
+    for address, current_a in enumerate((45.0, 0.0)):
+        bench.set(address, cell_voltages_mv=(3410,) * 16, soc_pct=55, current_a=current_a)
+    assert bench.run(600).limits.soc_pct == 55
+
+
+def test_a_charge_that_ends_on_the_plateau_is_not_sent_as_full():
+    bench = managed(1)
+    set_all(bench, 3275, soc_pct=35, charge_voltage_limit_v=52.4)
+    snapshot = after(bench, 1800, 5)
+    assert (snapshot.phase, snapshot.limits.soc_pct) == ("float", 35)

@@ -3,7 +3,8 @@
 import pytest
 
 from gateway.control.profile import Watch, built_in, built_in_names
-from tests.support.bench import Bench, cells
+from gateway.model import Thresholds
+from tests.support.bench import Bench, cells, managed, notices
 
 PYLONTECH = "pylontech-us2000b-plus"
 
@@ -164,3 +165,10 @@ def test_force_charge_is_a_setting_elsewhere_and_ignores_sag(setting, current_a,
     bench = Bench(1, charging={"force_charge": setting})
     bench.set(0, cell_voltages_mv=(3070,) * 16, current_a=current_a)
     assert bench.run().limits.force_charge == wanted
+
+
+@pytest.mark.parametrize(("mode", "is_noticed"), [("table", False), ("managed", True)])
+def test_a_threshold_is_noticed_only_for_a_voltage_that_is_in_use(mode, is_noticed):
+    bench = managed(1, mode=mode, full_charge_voltage_v=56.0)
+    bench.set(0, thresholds=Thresholds(pack_high_v=56.0))
+    assert ("setting_would_trip" in notices(bench.run())) == is_noticed

@@ -5,7 +5,7 @@ from itertools import pairwise
 import pytest
 
 from gateway.model import Alarm, Reading
-from tests.support.bench import Bench, after, restart
+from tests.support.bench import Bench, after, notices, restart
 
 
 def behind_a_master(seen, count=4, profile="seplos-polo", mode="table", **values):
@@ -218,3 +218,33 @@ def test_uneven_packs_keep_their_reserve_when_totals_take_over():
     before_a = bench.currents(900)[0]
     del bench.packs[3]
     assert 140 < after(bench, 7200, 5).limits.charge_a.value <= before_a + 0.01 < 145
+
+
+@pytest.mark.parametrize("count", [2, None])
+def test_a_switched_off_pack_that_the_master_does_not_count_stops_no_other(count):
+    bench = behind_a_master(1, count)
+    bench.set(0, discharge_enabled=False)
+    assert bench.currents()[1] == 50
+    del bench.packs[0]
+    bench.packs[18] = bench.packs[18]._replace(pack_count=count and 1)
+    assert bench.currents(30)[1] == 50
+
+
+@pytest.mark.parametrize("seen", [0, 2])
+def test_a_count_that_falls_is_a_warning_until_that_pack_is_removed(seen):
+    bench = behind_a_master(seen, 3)
+    bench.run()
+    bench.packs[18] = bench.packs[18]._replace(pack_count=2)
+    snapshot = bench.run(30)
+    assert (snapshot.packs_missing, notices(snapshot)["pack_lost"].pack) == (1, "totals")
+    bench.controller.remote.command("pack_removed", "totals")
+    snapshot = bench.controller.step(bench.now_s)
+    assert (snapshot.packs_missing, snapshot.limits.discharge_a.value) == (0, 100)
+
+
+def test_losing_the_smallest_pack_does_not_enlarge_the_totals():
+    bench = behind_a_master(2, profile="generic-lfp-16s", cell_min_temperature_c=4.0)
+    bench.set(0, capacity_ah=50.0)
+    before_a = bench.currents()[0]
+    del bench.packs[0]
+    assert bench.currents(30)[0] == before_a == 20

@@ -11,6 +11,7 @@ from tests.support.bench import (
     after,
     cells,
     managed,
+    notices,
     restart,
     set_all,
 )
@@ -237,7 +238,7 @@ def test_after_a_restart_a_fault_that_is_heard_without_measurements_rules_out_wa
 
 def test_the_wake_button_keeps_within_a_packs_last_limit():
     bench = managed(1)
-    bench.set(0, cell_voltages_mv=cells(3590, rest_mv=3400), soc_pct=99)
+    bench.set(0, charge_current_limit_a=2)
     bench.run()
     bench.packs.clear()
     bench.run(15)
@@ -274,3 +275,39 @@ def test_a_fault_that_has_passed_does_not_rule_out_waking(address):
         bench.run()
     bench.packs.clear()
     assert "waking" in {bench.run().phase for _ in range(30)}
+
+
+@pytest.mark.parametrize(
+    "last",
+    [{"cell_mv": 3420, "charge_allowed": False}, EMPTY | {"protections": frozenset({Alarm.HARDWARE_FAULT})}],
+)
+def test_a_full_cell_or_a_fault_rules_out_the_button_and_a_notice_says_so(last):
+    bench = silenced(managed(1), **last)
+    bench.run(15)
+    bench.controller.remote.command("wake", "PRESS")
+    assert not offers(bench, 60)
+    assert "pack_removed" in notices(bench.run())["wake_held_back"].text
+
+
+def test_an_offer_is_not_below_the_discharge_voltage_of_a_bms():
+    bench = silenced(managed(1, "pylontech-us3000c"), **EMPTY, discharge_voltage_limit_v=48.5)
+    limits = offers(bench, 60)[0].limits
+    assert (limits.charge_v.value, limits.discharge_v.value) == (48.5, 48.5)
+
+
+def test_after_a_restart_an_offer_is_above_a_battery_that_had_recovered():
+    bench = managed(1, "pylontech-us3000c")
+    set_all(bench, 3190, soc_pct=1)
+    bench.run(2)
+    silenced(bench, cell_mv=3260, soc_pct=1, protections=frozenset({Alarm.LOW_SOC}))
+    assert offers(restarted(bench), 60)[0].limits.charge_v.value >= 48.9 + 0.5
+
+
+def test_replies_that_cannot_be_true_are_no_wait_for_warmth():
+    bench = managed(1)
+    set_all(bench, **EMPTY, cell_temperatures_c=(-5.0,) * 4)
+    bench.run(2)
+    set_all(bench, 2750, soc_pct=250)
+    after(bench, 4 * HOUR_S, 30)
+    bench.packs.clear()
+    assert not offers(bench, 1200)

@@ -99,7 +99,7 @@ def test_a_lost_pack_turns_unavailable_alone_and_can_be_forgotten(rig):
         {"sensor.packgate_pack_3_voltage_v": "unavailable"},
         lambda view: (
             view.having("unavailable") == its_entities
-            and "pack 3: it has stopped answering"
+            and "pack 3: it has stopped answering; check its switch and data cable"
             in view.attributes["sensor.packgate_notice_count"]["notices"]
         ),
     )

@@ -1,9 +1,11 @@
 """Cell voltages with the current's part taken out, and what they are evidence of."""
 
+from collections.abc import Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 from gateway.control import lfp
-from gateway.control.observe.pack import Pack
+from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, Pack
 from gateway.control.profile import Watch
 from gateway.control.timing import Mean
 
@@ -57,15 +59,24 @@ class Resistance:
         self._mv_per_c = Mean(lfp.MOST_MV_PER_C if is_far_from_full else lfp.LEAST_MV_PER_C)
         self._settled_c = Mean()
 
-    def follow(self, pack: Pack, elapsed_s: float) -> Cells:
+    def follow(self, pack: Pack, stack: Sequence[Pack], elapsed_s: float) -> Cells:
         rate_c, most = pack.rate_c, lfp.MOST_MV_PER_C * lfp.coldness(pack.values[Watch.COLDEST_CELL_C] or 0.0)
         shown = lfp.LEAST_MV_PER_C
         if rate_c > BULK_C:
             shown = min(most, max(0.0, pack.highest_mv - lfp.PLATEAU_TOP_MV) / rate_c)
         # A part of the voltage still answers to the current of some minutes ago.
-        low_c, high_c = sorted((rate_c, self._settled_c.follow(rate_c, elapsed_s, lfp.SETTLES_IN_S)))
+        may_c = _may_carry_c(pack, stack)
+        low_c, _, high_c = sorted((rate_c, may_c, self._settled_c.follow(may_c, elapsed_s, lfp.SETTLES_IN_S)))
         return Cells(
             mv_per_c=self._mv_per_c.follow(shown, elapsed_s, lfp.SETTLES_IN_S),
             least_part_mv=min(low_c * most, low_c * lfp.LEAST_MV_PER_C),
             most_part_mv=max(high_c * most, high_c * lfp.LEAST_MV_PER_C),
         )
+
+
+def _may_carry_c(pack: Pack, stack: Sequence[Pack]) -> float:
+    """If it reads no current, its sensor may be stuck, and it may carry what the others do."""
+    if abs(pack.current_a) >= FLOWING_A:
+        return pack.rate_c
+    others_c = fmean([each.rate_c for each in stack if abs(each.current_a) >= FLOWING_A] or [pack.rate_c])
+    return others_c if pack.carries(CHARGE if others_c > 0 else DISCHARGE) else pack.rate_c

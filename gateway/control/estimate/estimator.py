@@ -105,10 +105,9 @@ class ManagedEstimator(Estimator):
         known, told = super().estimate(seen, before, elapsed_s), before.told
         limit_a = told.charge_a.value if told else inf
         self._follow_packs(seen, elapsed_s, filled=before.has_filled)
-        gauges, (counted, unfaded) = self._gauges, _counted(seen)
-        able, any_able = _able(counted), _able(unfaded)
-        soc_pct = mean_pct(counted if all(pack.is_lost for pack in able) else able, self._usable_pct)
-        unfaded_pct = mean_pct(any_able or unfaded, self._usable_pct)
+        gauges, counted = self._gauges, _counted(seen)
+        soc_pct, unfaded_pct = (mean_pct(_able(packs) or packs, self._usable_pct) for packs in counted)
+        any_able = _able(seen.bounding)
         low = [
             pack
             for pack in seen.bounding
@@ -117,7 +116,7 @@ class ManagedEstimator(Estimator):
         has_stopped = any(
             _is_stopped_by_voltage(pack) for pack in low if not any_able or DISCHARGE not in pack.blocked
         )
-        if 0 < limit_a < inf and any(map(takes_charge_when_cold, seen.read)):
+        if any(map(takes_charge_when_cold, seen.read)):
             self._heater_misused_s = seen.at_s
         return known._replace(
             stack=replace(known.stack, soc_pct=soc_pct),
@@ -145,7 +144,9 @@ class ManagedEstimator(Estimator):
             if pack.id not in self._resistances:
                 self._resistances[pack.id] = Resistance(pack)
                 self._gauges.setdefault(pack.id, Gauge(self._policy, self._inherited_pct(pack, seen)))
-        self._cells = self._cells | {p.id: self._resistances[p.id].follow(p, elapsed_s) for p in seen.read}
+        self._cells = self._cells | {
+            pack.id: self._resistances[pack.id].follow(pack, seen.read, elapsed_s) for pack in seen.read
+        }
         most_pct = most_usable_pct(seen.read, self._cells, self._policy)
         for pack in seen.read:
             self._gauges[pack.id].follow(pack, self._cells[pack.id], most_pct, seen.shown_s)

@@ -32,7 +32,8 @@ class Obedience:
     def __init__(self) -> None:
         self._told_a = Peak()
         self._excess = Mean(0.0)
-        self._surge, self._creep, self._calm_mv = Held(), Held(), inf
+        self._surge, self._creep = Held(), Held()
+        self._calm_mv: dict[str, float] = {}  # by pack near the top, what its highest cell has risen from
 
     def follow(
         self, seen: Observed, cells: Mapping[str, Cells], stack: Totals, limit_a: float, elapsed_s: float
@@ -68,16 +69,15 @@ class Obedience:
         may_leak = lately_a < 0.1 and top.typical_mv >= lfp.UPPER_PLATEAU_MV  # less is sent as none
         is_surging = least_a > lately_a * (1 + 2 * OVER_BY) + noise_a
         has_surged = self._surge.follow(is_surging, elapsed_s, CHARGER_LAGS_S)
-        has_risen = top.highest_mv >= self._calm_mv + CREEP_MV
+        has_risen = top.highest_mv >= self._calm_mv.get(top.id, inf) + CREEP_MV
         has_crept = self._creep.follow(may_leak and has_risen, elapsed_s, ANSWERS_WITHIN_S)
         is_pressing = has_crept or (has_surged and has_risen)
-        if top.highest_mv < hold_mv(top) - 2 * HELD_WITHIN_MV:
-            self._calm_mv = inf
-        elif is_pressing:
-            self._calm_mv = top.highest_mv
-        else:  # a cell that a load has pulled down comes back by itself
-            unloaded_mv = top.highest_mv - min(0.0, cells[top.id].least_part_mv)
-            self._calm_mv = min(self._calm_mv, unloaded_mv) if is_surging or may_leak else unloaded_mv
+        before_mv, self._calm_mv = self._calm_mv if is_surging or may_leak else {}, {}
+        for pack in (p for p in seen.online if p.highest_mv >= hold_mv(p) - 2 * HELD_WITHIN_MV):
+            # A cell that a load has pulled down comes back by itself.
+            unloaded_mv = pack.highest_mv - min(0.0, cells[pack.id].least_part_mv)
+            calm_mv = min(unloaded_mv, before_mv.get(pack.id, inf))
+            self._calm_mv[pack.id] = pack.highest_mv if is_pressing else calm_mv
         return is_pressing
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from gateway.control.observe.observed import Observed
-from gateway.control.observe.pack import CHARGE, NOISE_A, SENSOR_ERROR, Pack
+from gateway.control.observe.pack import CHARGE, FLOWING_A, NOISE_A, SENSOR_ERROR, Pack
 from gateway.control.observe.track import REFRESH_S
 from gateway.control.timing import ANSWERS_WITHIN_S, Held, Peak, Trend
 from gateway.model import Direction
@@ -44,13 +44,13 @@ class Shares:
         is_old = self._unlearnt.follow(not learnt, elapsed_s, TRUSTED_FOR_S)
         if is_old:
             self._trends.clear()
-        # A pack that is learnt to carry little, and reads none, may have a sensor that is stuck.
-        may_be_stuck = any(
-            abs(pack.current_a) < NOISE_A and self._factors.get(pack.id, 1.0) < 1
+        # A small share needs a current to bear it out: the pack may be lost, or its sensor stuck.
+        is_unshown = any(
+            (pack.is_lost or abs(pack.current_a) < FLOWING_A) and self._factors.get(pack.id, 1.0) < 1
             for pack in seen.bounding
             if pack.carries(self._direction)
         )
-        return [*(learnt or [self._factors]), *([{}] if self._factors and (is_old or may_be_stuck) else [])]
+        return [*(learnt or [self._factors]), *([{}] if self._factors and (is_old or is_unshown) else [])]
 
     def _learn(self, seen: Observed, elapsed_s: float) -> Sequence[Factors]:
         spreads = (

@@ -42,12 +42,18 @@ class Busbar:
             stays_idle = is_idle and pack.id in off and not pack.switched_off
             if self._apart[pack.id].follow(is_apart, shown_s) or (stays_idle and flowing):
                 off[pack.id] = LAPSES_AFTER_S
-            elif not is_idle:
-                off.pop(pack.id, None)
+
+    def hear(self, pack: Pack) -> None:
+        """One reading of a current is enough for it to count again."""
+        if abs(pack.current_a) >= FLOWING_A:
+            self.forget(pack.id)
+
+    def forget(self, pack_id: str) -> None:
+        self._off_for_s.pop(pack_id, None)
 
     def place(self, pack: Pack) -> Pack:
-        """One reading of a current is enough for it to count again, and so is being all that is left."""
-        if pack.id not in self._off_for_s or not self._has_others or abs(pack.current_a) >= FLOWING_A:
+        """A pack that is all that is left counts, whatever was shown of it."""
+        if pack.id not in self._off_for_s or not self._has_others:
             return pack
         return pack._replace(on_busbar=False, blocked=frozenset(Direction))
 

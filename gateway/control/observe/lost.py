@@ -35,12 +35,13 @@ class LostPack:
         self._easing = Held()
         self._lost_s = lost_s
         self._baselines = {other.id: dict(other.values) for other in others}
+        self._shifts: dict[Watch, float | None] = {}  # from those, when the others were last read
         self._last = dict(pack.values)  # less what the others had moved by when each was read
         self._spoke_s = lost_s
         #: How far the others' SOC had moved when each quantity was last read, and (None) its BMS last spoke.
         self._heard_at_pct = dict[Watch | None, float].fromkeys((None, *Watch), 0.0)
 
-    def hear(self, pack: Pack, reply: Reading, others: Sequence[Pack], now_s: float) -> None:
+    def hear(self, pack: Pack, reply: Reading, now_s: float) -> None:
         """What it still measures replaces those estimates. Any reply renews its BMS's last word."""
         given = {
             watch: pack.values[watch]
@@ -48,9 +49,9 @@ class LostPack:
             if any(getattr(reply, field) is not None for field in fields)
         }
         for watch, value in given.items():
-            self._last[watch] = None if value is None else value - (self._shift(watch, others) or 0.0)
+            self._last[watch] = None if value is None else value - (self._shifts.get(watch) or 0.0)
         self._spoke_s = now_s
-        self._heard_at_pct |= dict.fromkeys((None, *given), self._shift(Watch.SOC_PCT, others) or 0.0)
+        self._heard_at_pct |= dict.fromkeys((None, *given), self._shifts.get(Watch.SOC_PCT) or 0.0)
         before = self.pack
         self._settled = pack._replace(table=pack.table.only(self._settled.table, given), is_lost=True)
         self.pack = self._settled._replace(
@@ -61,7 +62,7 @@ class LostPack:
 
     def follow(self, witnesses: Sequence[Pack], soc_pct: float | None, now_s: float, shown_s: float) -> None:
         """Let go of whatever the witnesses show to have passed: for good, once that is sustained."""
-        shifts = {watch: self._shift(watch, witnesses) for watch in Watch}
+        shifts = self._shifts = {watch: self._shift(watch, witnesses) for watch in Watch}
         estimates = {
             watch: None if (last := self._last[watch]) is None or shift is None else last + shift
             for watch, shift in shifts.items()
@@ -89,10 +90,8 @@ class LostPack:
     def _shift(self, watch: Watch, witnesses: Sequence[Pack]) -> float | None:
         shifts = []
         for witness in witnesses:
-            baseline, now = (
-                self._baselines.setdefault(witness.id, dict(witness.values)),
-                witness.values[watch],
-            )
+            baseline = self._baselines.setdefault(witness.id, dict(witness.values))
+            now = witness.values[watch]
             then = baseline[watch] = now if baseline[watch] is None else baseline[watch]
             if now is not None and then is not None:
                 shifts.append(now - then)

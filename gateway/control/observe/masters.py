@@ -23,6 +23,10 @@ def holding_charge(listed: Sequence[Pack]) -> list[Pack]:
     return [pack for pack in packs if pack and pack.on_busbar and pack.presence]
 
 
+def most_led(total: Pack) -> int:
+    return max(_count(total), total.most_units)
+
+
 def _remainder(total: Pack, listed: Sequence[Pack]) -> Pack | None:
     """A lost pack fades into it, so that the SOC moves at once neither when totals come nor when they go."""
     parts = [(pack, pack.presence if pack.on_busbar else 1.0) for pack in parts_of(total, listed)]

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from math import inf
 from typing import NamedTuple
 
+from gateway.control.observe.masters import most_led
 from gateway.control.observe.pack import Pack
 from gateway.model import Direction, Notice
 
@@ -59,6 +60,8 @@ class Observed(NamedTuple):
 
     def carriers_behind_totals(self, direction: Direction) -> int:
         """A master counts every pack, those too that are seen to take no share."""
-        singles = (pack for pack in self.listed if not pack.reading.whole_stack)
+        idle = sum(not (pack.reading.whole_stack or pack.carries(direction)) for pack in self.listed)
         count = max([self.answering, *(pack.units for pack in self.lost)])
-        return max(0, count - sum(not pack.carries(direction) for pack in singles))
+        # Those may be the very packs that it has stopped counting.
+        has_another = any(most_led(pack) > idle for pack in self.online if pack.reading.whole_stack)
+        return max(count - idle, has_another)

@@ -34,6 +34,7 @@ class Pack(NamedTuple):
     capacity_ah: float = 0.0  # the C of the table's rates; 0 if unknown
     units: int = 1  # how many packs this stands for: more than one for a master's totals
     full_ah: float = 1.0  # of all of them
+    most_units: int = 1  # that it has stood for: a master stops counting a pack that it has lost
     #: What its BMS last said that could be true: where it steps in, and the voltages that it asks for.
     trips: Thresholds = Thresholds()
     top_v: float | None = None

@@ -1,5 +1,7 @@
 """A valid checksum is not a valid reading: what is impossible."""
 
+from itertools import pairwise
+
 from gateway.control.volts import STEP_V
 from gateway.model import Reading, Thresholds
 
@@ -17,36 +19,43 @@ MIDDLE_CELL_V = 3.25
 
 
 def impossibility(reading: Reading, known: Reading | None = None, cell_count: int = 0) -> str | None:
-    """Why this reading cannot be true, if it cannot.
+    """Why this reading, with its extreme cells filled in, cannot be true, if it cannot.
 
     `cell_count` is what the pack has shown, if any, and `known` has its cells if those are fresh.
     """
-    cells, volts = reading.cell_voltages_mv, reading.voltage_v
-    lowest, highest = (min(cells), max(cells)) if cells else (reading.cell_min_mv, reading.cell_max_mv)
-    if lowest is not None and highest is not None and not CELL_MV[0] <= lowest <= highest <= CELL_MV[1]:
+    extremes_mv = [mv for mv in (reading.cell_min_mv, reading.cell_max_mv) if mv is not None]
+    if any(low_mv > high_mv for low_mv, high_mv in pairwise((CELL_MV[0], *extremes_mv, CELL_MV[1]))):
         return "a cell voltage that no cell can have"
-    if volts is not None:
-        if known and known.cell_min_mv and known.cell_max_mv and not (lowest and highest):
-            lowest, highest = known.cell_min_mv - LOAD_STEP_MV, known.cell_max_mv + LOAD_STEP_MV
-        if cells:
-            fits = abs(sum(cells) / 1000 - volts) <= VOLTAGE_TOLERANCE_V
-        else:
-            fits = not (cell_count and lowest and highest) or _adds_up(volts, lowest, highest, cell_count)
-        if not fits or not PACK_V[0] <= volts <= PACK_V[1]:
-            return "a pack voltage that is not the sum of its cells"
+    if not _is_sum_of_cells(reading, known or Reading(reading.address), cell_count):
+        return "a pack voltage that is not the sum of its cells"
     if reading.soc_pct is not None and not 0 <= reading.soc_pct <= 100:
         return "a state of charge outside 0 to 100 %"
     if not 0 <= (reading.pack_count or 0) <= MAX_PACKS_BEHIND_A_MASTER:
         return "more packs than a master can lead"
     if min(reading.charge_current_limit_a or 0, reading.discharge_current_limit_a or 0) < 0:
         return "a current limit below zero"
-    if abs(reading.current_a or 0) > MAX_PACK_CURRENT_A * (
-        reading.pack_count or 16 if reading.whole_stack else 1
-    ):
+    packs = (reading.pack_count or 16) if reading.whole_stack else 1
+    if not abs(reading.current_a or 0) <= MAX_PACK_CURRENT_A * packs:
         return "a current that no pack can carry"
     if not all(0 <= (ah or 0) <= MAX_PACK_CAPACITY_AH for ah in (reading.full_ah, reading.design_ah)):
         return "a capacity that no pack has"
     return None
+
+
+def _is_sum_of_cells(reading: Reading, known: Reading, cell_count: int) -> bool:
+    """Where the two come in different replies, the load may have changed between them."""
+    cells, volts = reading.cell_voltages_mv, reading.voltage_v
+    if volts is None:
+        slack_v = VOLTAGE_TOLERANCE_V + len(cells or ()) * LOAD_STEP_MV / 1000
+        return not (cells and known.voltage_v) or abs(sum(cells) / 1000 - known.voltage_v) <= slack_v
+    if not PACK_V[0] <= volts <= PACK_V[1]:
+        return False
+    if cells:
+        return abs(sum(cells) / 1000 - volts) <= VOLTAGE_TOLERANCE_V
+    for each, step_mv in ((reading, 0), (known, LOAD_STEP_MV)):
+        if cell_count and each.cell_min_mv and each.cell_max_mv:
+            return _adds_up(volts, each.cell_min_mv - step_mv, each.cell_max_mv + step_mv, cell_count)
+    return True
 
 
 def believable_window_v(

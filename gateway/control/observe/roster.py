@@ -51,19 +51,24 @@ class Roster:
         if not track.take(reading, source, now_s):
             return None
         self._bus_heard_s[source.bus] = now_s
+        self.busbar.hear(track.pack)
         if lost := self._lost.get(pack_id):
-            lost.hear(self.busbar.place(track.pack), reading, self.online, now_s)
+            lost.hear(self.busbar.place(track.pack), reading, now_s)
         return self.busbar.place(track.pack) if lost or track.is_fresh(now_s) else None
 
     def remove(self, pack_id: str) -> None:
         """The owner's word that a pack is out of the rack. Raises ValueError unless it is missing."""
         missing, track = [notice.pack for notice in self._seen.missing], self._tracks.get(pack_id)
-        if track and (pack_id not in missing or track.answers(self._seen.at_s)):
+        is_uncounted = pack_id in missing and pack_id not in self._lost and self._has_uncounted(pack_id)
+        if track and not is_uncounted and (pack_id not in missing or track.answers(self._seen.at_s)):
             raise ValueError("that pack answers, so it is still in the rack")
         if pack_id not in missing:
             raise ValueError(f"send the id of a lost pack: {', '.join(filter(None, missing)) or 'none is'}")
-        for packs in (self._tracks, self._lost, self._expected):
+        for packs in () if is_uncounted else (self._tracks, self._lost, self._expected):
             packs.pop(pack_id, None)
+        for each in self._tracks.values():
+            each.recount()
+        self.busbar.forget(pack_id)
         self._seen = self._seen._replace(missing=[n for n in self._seen.missing if n.pack != pack_id])
 
     def observe(self, now_s: float, elapsed_s: float, soc_pct: float | None) -> Observed:
@@ -119,7 +124,8 @@ class Roster:
         for total in fresh:
             if total.reading.whole_stack and not is_superfluous(total, fresh):
                 parts, track = parts_of(total, online), self._tracks[total.id]
-                if sizes_ah := [pack.capacity_ah for pack in parts if pack.capacity_ah]:
+                known = parts + parts_of(total, (lost.pack for lost in self._lost.values()))
+                if sizes_ah := [pack.capacity_ah for pack in known if pack.capacity_ah]:
                     track.size_like(min(sizes_ah))
                 online = [pack for pack in online if pack not in parts] + [track.pack]
                 displaced += parts
@@ -132,12 +138,16 @@ class Roster:
         return {pack.id: self._tracks[pack.id].span_a(since_s) for pack in timely}
 
     def _missing(self, seen: Observed) -> Iterator[Notice]:
-        yield from (Notice("pack_lost", "it has stopped answering", key) for key in self._lost)
+        text = "it has stopped answering; check its switch and data cable"
+        yield from (Notice("pack_lost", text, key) for key in self._lost)
         known = {pack.id: pack for pack in seen.listed}
         for key, track in self._tracks.items():
             if key not in known and track.rejection(seen.at_s) and not track.pack.reading.whole_stack:
                 known[key] = track.pack
                 yield Notice("pack_unusable", "it has given no reading that can be used", key)
+            elif key not in self._lost and self._has_uncounted(key):
+                text = "the master counts fewer packs than it did; check that all are on, and their links"
+                yield Notice("pack_lost", text, key)
         if any(pack.reading.whole_stack for pack in seen.online):
             return
         text = "it is configured but has not answered; check its address and cable"
@@ -149,6 +159,12 @@ class Roster:
                 yield Notice(
                     "master_unseen", f"the stack is incomplete: {text}, so its cells go unwatched. {_WIRING}"
                 )
+
+    def _has_uncounted(self, pack_id: str) -> bool:
+        """Whether these are totals whose count has fallen by more than the packs that we have lost."""
+        total = self._tracks[pack_id].pack if pack_id in self._tracks else None
+        lost = (each.pack for each in self._lost.values())
+        return bool(total and total.most_units > total.units + len(parts_of(total, lost)))
 
     def notices(self, now_s: float, *, ready: bool) -> Iterator[Notice]:
         """Before it is `ready`, packs are yet to be read, and none counts as missing."""

@@ -52,6 +52,7 @@ class Temperatures:
             self._cells_c = self.sensors_c = self._take(self._numbered(listed_c, now_s), now_s)
             self.dead = {name for name in self.dead if isinstance(name, Watch) and name not in _EXTREMES}
             self.dead |= {*range(1, max(self._fitted, self._listed) + 1)} - self.sensors_c.keys()
+            self.dead.update(() if self.sensors_c else _EXTREMES)
             self._set_extremes([*self.sensors_c.values()], now_s)
         elif (reading.cell_min_temperature_c, reading.cell_max_temperature_c) != (None, None):
             said_c = {COLDEST: reading.cell_min_temperature_c, HOTTEST: reading.cell_max_temperature_c}

@@ -50,7 +50,8 @@ class Track:
     def is_fresh(self, now_s: float) -> bool:
         """Recently and fully measured. A newcomer waits a while for its alarms to be read."""
         pack, stale_after_s = self.pack, self.stale_after_s
-        if now_s - min(pack.read_s, self._cells_s) > stale_after_s or pack.reading.soc_pct is None:
+        is_whole = pack.reading.soc_pct is not None and pack.voltage_v > 0
+        if now_s - min(pack.read_s, self._cells_s) > stale_after_s or not is_whole:
             return False
         return self._alarms_s >= self._heard_since_s - 1 or pack.read_s - self._heard_since_s > stale_after_s
 
@@ -134,6 +135,10 @@ class Track:
         """For a master's totals, which name no capacity."""
         self.pack = self.pack._replace(**self._sizes(self.pack.reading._replace(design_ah=capacity_ah)))
 
+    def recount(self) -> None:
+        """The packs that a master no longer counts are out of the rack."""
+        self.pack = self.pack._replace(most_units=self.pack.units)
+
     def _sizes(self, reading: Reading) -> dict[str, Any]:
         policy, units = self._policy, reading.pack_count or 1
         capacity_ah = policy.capacity_ah(reading.design_ah or reading.full_ah) or 0.0
@@ -144,6 +149,7 @@ class Track:
             "rate_c": rate_c,
             "capacity_ah": capacity_ah,
             "units": units,
+            "most_units": max(units, self.pack.most_units),
             "full_ah": full_ah,
         }
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from enum import StrEnum, auto
+from math import inf
 from typing import NamedTuple
 
 from gateway.control.estimate.estimator import Known
@@ -41,7 +42,7 @@ class Aim(NamedTuple):
     has_filled: bool = False  # and the cells showed it
     passes_ceiling: bool = False  # a full charge is due or asked for
     wants_grid: bool = False  # for that full charge
-    fills: bool = False  # the charge can reach a voltage that leaves the cells full
+    reach_mv: float = inf  # what a cell can be charged to; in float, as the charge ended
 
 
 class Facts(NamedTuple):

@@ -132,7 +132,7 @@ def charge_faults(pack: Pack, policy: Policy, *, is_whole: bool = True) -> list[
 
 
 def threshold_notices(pack: Pack, policy: Policy) -> Iterator[Notice]:
-    top_v = policy.charging.full_charge_voltage_v or policy.charge_v.value
+    top_v = (policy.full_charge_v if policy.managed else policy.charge_v).value
     settings_v = {Volts.TOP: top_v, Volts.FLOOR: policy.discharge_v.value}
     tripping = {}
     for quantity, limit in bms_threshold(pack, policy):

@@ -20,13 +20,13 @@ def voltages(facts: Facts) -> Caps:
     """The phase's own, within every pack's window: they all have the busbar's voltage."""
     yield Volts.TOP, facts.aim.charge_v
     yield Volts.FLOOR, facts.policy.discharge_v
-    # Shrunk below the proper packs beside it, the charge voltage would have those discharged.
+    # Shrunk below the proper packs beside it, either voltage would have those discharged.
     proper_v = max((pack.voltage_v for pack in facts.seen.bounding if pack.fits_profile), default=0.0)
     for pack in facts.seen.bounding:
         for quantity, limit in facts.own[pack.id].items():
             if quantity is Volts.TOP and not pack.fits_profile:
                 yield quantity, limit._replace(value=max(limit.value, proper_v))
-            elif quantity not in DIRECTIONS:
+            elif quantity not in DIRECTIONS and not (quantity is Volts.LOWERED_FLOOR and proper_v):
                 yield quantity, limit
 
 
@@ -68,11 +68,9 @@ def _by_shares(facts: Facts, direction: Direction, conducting: Sequence[Pack], f
 
 def _reason(facts: Facts, direction: Direction, pack: Pack, *, is_uneven: bool) -> Reason:
     reason = facts.own[pack.id][direction].reason
-    if pack.is_lost:
-        return reason._replace(text=f"{reason.text}, when last heard", pack=pack.id)
     if is_uneven and reason.rule in RATED:
-        return Reason("share", "one pack carries more than its part of the current", pack.id)
-    return reason
+        reason = Reason("share", "one pack carries more than its part of the current", pack.id)
+    return reason._replace(text=f"{reason.text}, when last heard", pack=pack.id) if pack.is_lost else reason
 
 
 def _with_reserve(limit: Limit, facts: Facts, direction: Direction, *, is_uneven: bool) -> Limit:
@@ -117,12 +115,18 @@ def _by_room(facts: Facts, direction: Direction, *, is_uneven: bool) -> Iterator
     This covers what shares cannot: a pack that has joined emptier, or one whose neighbour has dropped out.
     """
     rooms, own = rooms_a(facts, direction, is_uneven=is_uneven), facts.own
-    summed_a = sum(own[pack.id][direction].value for pack in facts.seen.online if pack.carries(direction))
+    carriers = [pack for pack in facts.seen.online if pack.carries(direction)]
+    summed_a = sum(own[pack.id][direction].value for pack in carriers)
     if rooms:
         value_a, pack = min(rooms, key=lambda room: room[0])
         if value_a <= summed_a * (1 - SENSOR_ERROR / 3):  # any nearer, and it is noise
-            is_far_below = value_a < UNEVEN_BELOW * facts.full_a(direction)
-            yield Limit(max(0.0, value_a), _reason(facts, direction, pack, is_uneven=is_far_below))
+            reason = _reason(
+                facts, direction, pack, is_uneven=value_a < UNEVEN_BELOW * facts.full_a(direction)
+            )
+            late = [each.id for each in carriers if each.id not in facts.seen.spans_a]
+            if late and reason.rule == "share":
+                reason = Reason("share", "a pack has missed two turns, so it is not counted on", late[0])
+            yield Limit(max(0.0, value_a), reason)
 
 
 def rooms_a(facts: Facts, direction: Direction, *, is_uneven: bool) -> list[tuple[float, Pack]]:

@@ -35,7 +35,7 @@ class FullCharge:
         self.is_due |= 0 < facts.policy.charging.full_charge_every_days * DAY_S <= self.since_full_s
         self.is_due |= self._bms_asks.follow(phase == "bulk" and bms_wants_full(seen), seen.shown_s)
 
-    def complete(self, facts: Facts, *, was_full: bool, has_filled: bool) -> None:
+    def complete(self, facts: Facts, *, was_full: bool, checks_gauges: bool) -> None:
         """Absorption has ended."""
         policy = facts.policy
         if was_full:
@@ -45,7 +45,7 @@ class FullCharge:
         may_reset = (
             policy.stack.charge_voltage_v is None and self._since_gauge_reset_s >= RESET_GAUGES_EVERY_S
         )
-        full = [p for p in facts.seen.online if has_filled and facts.known.cells[p.id].could_be_full(p)]
+        full = [p for p in facts.seen.online if checks_gauges and facts.known.cells[p.id].could_be_full(p)]
         self.is_due = (
             is_higher and may_reset and any(pack.gauge_pct < 101 - GAUGE_WITHIN_PCT for pack in full)
         )

@@ -80,7 +80,7 @@ class Phases(FixedCharge):
         super().__init__(policy, stored)
         # No aim is higher than this one, so a restart alone does not end the phase.
         highest_v = policy.full_charge_v if stored.phase == "absorption" else policy.charge_v
-        self.aim = Aim(stored.phase, highest_v, descent_v=inf, fills=True)
+        self.aim = Aim(stored.phase, highest_v, descent_v=inf)
         self._full_charge = FullCharge(stored)
         self._held = {sign: Held() for sign in (*Signs._fields, "is_balanced", "is_stalled")}
         self._absorbing_s, self._tail_s = stored.absorbing_s, 0.0
@@ -96,9 +96,11 @@ class Phases(FixedCharge):
         self._absorb(top, elapsed_s, is_capped=is_capped)
         # The owner or a BMS may have chosen a voltage below the knee.
         highest_v = min(reachable_v(facts, before.charge_v), controls.max_charge_voltage_v or inf)
-        fills = 1000 * highest_v >= lfp.KNEE_MV * policy.profile.cells
-        is_floating = before.phase == "float"
-        aims_higher = charge_v.value > before.charge_v.value or (is_floating and fills > before.fills)
+        reach_mv = round(1000 * highest_v / policy.profile.cells, 3)
+        fills, is_floating = reach_mv >= lfp.KNEE_MV, before.phase == "float"
+        aims_higher = charge_v.value > before.charge_v.value or (
+            is_floating and before.reach_mv < lfp.KNEE_MV <= reach_mv
+        )
         signs, phase = self._signs(facts, top, wants_full=wants_full, aims_higher=aims_higher), before.phase
         for origin, sign, for_s, to in TRANSITIONS:
             is_shown = origin == before.phase and getattr(signs, sign)
@@ -109,21 +111,20 @@ class Phases(FixedCharge):
         is_complete = phase == "float" != before.phase
         # The deadline also ends an absorption that nothing has borne out since it began.
         has_filled = is_complete and fills and (top.is_reached or self._tail_s >= TAIL_FOR_S)
+        may_go_full = not _is_capped(policy.full_charge_v, controls)
         if is_complete:
             self._peak_pct = 100.0 if fills else top.soc_pct
-            full_charge.complete(facts, was_full=wants_full, has_filled=has_filled)
-        is_asked = (controls.full_charge or bms_wants_full(facts.seen)) and not _is_capped(
-            policy.full_charge_v, controls
-        )
+            full_charge.complete(facts, was_full=wants_full, checks_gauges=has_filled and may_go_full)
+        is_asked = may_go_full and (controls.full_charge or (bms_wants_full(facts.seen) and phase != "float"))
         self.aim = Aim(
             phase,
-            before.charge_v if phase == "float" else charge_v,  # float starts from where the charge ended
+            before.charge_v if is_floating and phase == "float" else charge_v,  # where the charge ended
             self._descent_v(facts, elapsed_s) if phase == "float" else inf,
             is_complete,
             has_filled,
             passes_ceiling=(wants_full or full_charge.is_overdue) and not is_capped,
             wants_grid=is_asked or (full_charge.is_overdue and not is_capped),
-            fills=before.fills if is_floating else fills,  # in float, as the charge ended
+            reach_mv=before.reach_mv if is_floating else reach_mv,
         )
         return self.aim
 
@@ -167,7 +168,7 @@ class Phases(FixedCharge):
 
     def soc_pct(self, known: Known, before_pct: float | None, elapsed_s: float) -> float:
         soc_pct = known.stack.soc_pct
-        if self.aim.phase == "float":
+        if self.aim.phase == "float" and self.aim.reach_mv >= lfp.UPPER_PLATEAU_MV:
             soc_pct = min(100.0, soc_pct + 100 - self._peak_pct)
         else:  # some inverters stop charging at 100
             soc_pct = min(soc_pct, self._policy.empty_pct if known.is_empty else 99.0)

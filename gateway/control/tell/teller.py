@@ -108,5 +108,5 @@ class Teller:
         remote = owner.remote(self._remote.controls, at_bound, stack.voltage_v, facts)
         allowed = tightest([*allowed.items(), *owner.setting(self._policy), *remote])
         # Told a charge voltage below the discharge voltage, an inverter would dump the battery, or fault.
-        top, least_v = allowed[Volts.TOP], min(self._policy.discharge_v.value, allowed[Volts.FLOOR].value)
-        return allowed | {Volts.TOP: top._replace(value=max(least_v, top.value))}
+        top, floor = allowed[Volts.TOP], allowed[Volts.FLOOR]
+        return allowed | {Volts.TOP: top._replace(value=max(floor.value, top.value))}

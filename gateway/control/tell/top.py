@@ -30,7 +30,7 @@ def top_of(facts: Facts) -> Top:
     rate_c = max(pack.rate_c for pack in packs)
     short_v = reachable_v(facts, facts.aim.charge_v) - stack.voltage_v
     # One bad sensor must not supply the voltage, so the cells have to be able to add up to it.
-    by_cells_v = stack.highest_cell_mv.value * stack.cells_per_pack / 1000
+    by_cells_v = max(pack.typical_mv for pack in packs) * stack.cells_per_pack / 1000
     is_at_voltage = short_v <= STEP_V + 1e-6 and stack.voltage_v <= by_cells_v + READS_OFF_V
     has_full_cell = any(known.cells[pack.id].has_full_cell(pack, known.soc_pct[pack.id]) for pack in packs)
     can_go_no_higher = (is_at_voltage and rate_c >= -STILL_C) or has_full_cell
@@ -38,14 +38,14 @@ def top_of(facts: Facts) -> Top:
     knee_mv = lfp.PLATEAU_TOP_MV if short_v <= READS_OFF_V and rate_c <= STILL_C else lfp.KNEE_MV
     on_knee = any(pack.typical_mv - known.cells[pack.id].most_part_mv >= knee_mv for pack in packs)
     spread_mv = max(pack.highest_mv - pack.lowest_mv for pack in packs)
-    is_still = abs(stack.current_a) < FLOWING_A * stack.pack_count
+    is_held_up = abs(stack.current_a) < FLOWING_A * stack.pack_count < known.told_a
     return Top(
         soc_pct=mean_pct(packs, lambda pack: known.soc_pct[pack.id]),
         is_reached=rate_c <= BULK_C and (can_go_no_higher or on_knee),
         can_go_no_higher=can_go_no_higher,
         is_at_tail=can_go_no_higher and rate_c <= facts.policy.profile.current.tail_c,
         is_balanced=can_go_no_higher and spread_mv <= BALANCED_WITHIN_MV,
-        is_stalled=on_knee and not can_go_no_higher and is_still and known.told_a > 0,
+        is_stalled=on_knee and not can_go_no_higher and is_held_up,
         is_filling=rate_c > BULK_C,
         could_be_full=any(known.cells[pack.id].could_be_full(pack) for pack in packs),
     )

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from math import ceil, inf
 from typing import NamedTuple
 
+from gateway.control import lfp
 from gateway.control.memory import StoredEmptyStack
 from gateway.control.observe.lost import NEARLY_EMPTY_PCT
 from gateway.control.observe.observed import Observed
@@ -28,13 +29,18 @@ _WAITING = Notice(
     "wake_held_back",
     "the packs were too cold or hot to charge when last heard, so waking them waits for up to 3 hours",
 )
+_REFUSED = Notice(
+    "wake_held_back",
+    "a pack had a fault or a full cell when last heard, so no charge is offered; check the packs, "
+    "and send pack_removed for any that is out of the rack",
+)
 
 
 class Refusals(NamedTuple):
     """What stopped any pack's charge when it was last heard."""
 
     by_temperature: bool  # which passes with the weather
-    by_fault: bool  # anything else
+    by_fault: bool  # anything else, or a cell that is nearly full
 
 
 class Waker:
@@ -63,7 +69,7 @@ class Waker:
         if not (has_stood or all(map(self._is_empty, online))) or refusals.by_fault:
             return
         if all(pack.gauge_pct <= NEARLY_EMPTY_PCT or self._is_empty(pack) for pack in lost):
-            kept = before if before and abs(before.voltage_v - stack.voltage_v) < 1 else None
+            kept = before if before and 0 <= before.voltage_v - stack.voltage_v < 1.5 else None
             count = facts.seen.pack_count
             self.empty = StoredEmptyStack(
                 pack_count=count,
@@ -78,14 +84,18 @@ class Waker:
         now_s, heard = seen.at_s, bool(seen.online) or seen.only_impossible
         refusals = self._refusals(seen)  # a pack that gives no measurements may still give alarms
         self.empty = self.empty and self.empty.model_copy(update={"too_cold_or_hot": refusals.by_temperature})
-        self._silent_s = min(self._silent_s + elapsed_s, now_s - seen.heard_s)
+        self._silent_s = 0.0 if heard else min(self._silent_s + elapsed_s, now_s - seen.heard_s)
         if self._offered_s == -inf:  # as if the last had been so long ago that the first is soon due
             self._offered_s = now_s + FIRST_AFTER_S - OFFER_EVERY_S
         is_asleep = self.empty is not None and self._policy.wakes and not refusals.by_fault
         must_wait = self._silent_s < TEMPERATURE_HOLDS_FOR_S and refusals.by_temperature
-        is_waiting = must_wait and (is_asleep or asked or _WAITING in self.notices)
-        self.notices = () if heard else (_ASLEEP,) * is_asleep + (_WAITING,) * is_waiting
-        if heard or must_wait or refusals.by_fault:
+        held_back = _REFUSED if refusals.by_fault else _WAITING if must_wait else None
+        may_sleep = self._policy.wakes and (self.empty or any(map(self._is_empty, seen.lost)))
+        is_wanted = may_sleep or asked or held_back in self.notices
+        self.notices = (_ASLEEP,) * is_asleep + ((held_back,) if held_back and is_wanted else ())
+        if heard:
+            self.notices = ()
+        if heard or held_back:
             return False
         since_s = now_s - self._offered_s
         if (is_asleep and since_s >= OFFER_EVERY_S) or (asked and since_s >= 2 * OFFER_FOR_S):
@@ -130,7 +140,8 @@ class Waker:
         faults += [fault for pack in unmeasured for fault in charge_faults(pack, policy, is_whole=False)]
         passing = [r.watches.endswith("_c") for r in rows] + [f.text.endswith("temperature") for f in faults]
         was_stored = bool(self.empty and self.empty.too_cold_or_hot and not seen.bounding)
-        return Refusals(by_temperature=was_stored or any(passing), by_fault=not all(passing))
+        is_full = any(pack.highest_mv >= lfp.KNEE_MV for pack in (*seen.bounding, *unmeasured))
+        return Refusals(by_temperature=was_stored or any(passing), by_fault=is_full or not all(passing))
 
     def _is_empty(self, pack: Pack) -> bool:
         """So empty that it may shut down, and not being charged."""
