@@ -36,12 +36,13 @@ _GONE = "the adapter or bridge has gone; check its cable and its power"
 _STUCK = "the adapter or bridge does not respond; unplug it and plug it in again, or check its address"
 _IN_USE = "it is in use, perhaps by another packgate command or a running packgate; stop that first"
 _UNREACHABLE = "the bridge does not answer; check its address and power"
+_OR_RUN_SETUP, _SETUP_LISTS = ", or run `packgate setup`", "`packgate setup` lists the adapters"
 _ADVICE = {
-    errno.ENOENT: "it does not exist; plug the adapter into its usual socket, or run `packgate setup`",
+    errno.ENOENT: f"it does not exist; plug the adapter into its usual socket{_OR_RUN_SETUP}",
     errno.EACCES: "permission denied; add this user to the group 'dialout'",
     errno.EAGAIN: _IN_USE,
     errno.EBUSY: _IN_USE,
-    errno.ENOTTY: "it is not a serial port; `packgate setup` lists the adapters",
+    errno.ENOTTY: f"it is not a serial port; {_SETUP_LISTS}",
     errno.ENXIO: _GONE,
     errno.EIO: _GONE,
     errno.EPIPE: _GONE,
@@ -90,6 +91,11 @@ def advice(error: BaseException) -> str:
     if isinstance(error, PortError):
         return str(error)
     return _ADVICE.get(error_number(error) or 0, f"{error}; check the adapter and its cable")
+
+
+def within_setup(text: str) -> str:
+    """Advice for somebody who is running `packgate setup` already."""
+    return text.replace(_OR_RUN_SETUP, "").replace(_SETUP_LISTS, "name an adapter instead")
 
 
 def identity(path: str) -> tuple[int, int] | None:

@@ -18,6 +18,7 @@ from gateway.cli.scan import Proposal
 from gateway.cli.setup import interview
 from gateway.config.loading import load
 from gateway.model import Reading
+from gateway.port import PortError, advice
 from gateway.setup import installation
 from tests.setup.installed import Systemd, config_in, move_into
 from tests.setup.machine import Machine
@@ -116,12 +117,44 @@ def test_a_second_run_keeps_comments_and_other_settings_and_a_backup(pi):
 
 
 def test_enter_at_every_question_changes_nothing_and_leaves_the_gateway_running(pi):
-    pi.path.write_text(OLD.replace("dc_feed_in", 'interface = "socketcan"\nchannel = "can0"\ndc_feed_in'))
+    text = OLD.replace("/dev/rack", pi.machine.plug_in("ttyUSB0", 1))
+    pi.path.write_text(text.replace("dc_feed_in", 'interface = "socketcan"\nchannel = "can0"\ndc_feed_in'))
     pi.path.chmod(0o600)
     before, pi.systemd.running = pi.files(), True
     status, said = pi.setup(keys="\n" * 10)
     assert (status, pi.files(), pi.systemd.calls) == (0, before, [])
     assert "hunter2" not in said
+
+
+def test_enter_finds_an_adapter_that_has_moved_and_passes_over_the_inverters(pi):
+    canable, moved = pi.machine.plug_in("ttyACM0", 1), pi.machine.plug_in("ttyUSB0", 2)
+    pi.path.write_text(OLD.replace("dc_feed_in", f'interface = "slcan"\nchannel = "{canable}"\ndc_feed_in'))
+    status, said = pi.setup(keys="\n" * 15)
+    assert (status, pi.written()["bus"][0]["port"]) == (0, moved)
+    assert "/dev/rack does not exist now" in said
+
+
+def test_a_port_that_is_gone_stays_under_yes(pi):
+    pi.machine.plug_in("ttyUSB0", 2)
+    pi.path.write_text(OLD)
+    assert (pi.setup()[0], pi.path.read_text()) == (0, OLD)
+    assert (pi.setup("--rs485-rts", "high")[0], pi.written()["bus"][0]["port"]) == (0, "/dev/rack")
+
+
+def test_a_bridge_is_not_taken_for_a_device_that_is_gone(pi):
+    pi.path.write_text(OLD.replace("/dev/rack", "socket://bridge.invalid:1"))
+    said = pi.setup(keys="")[1]
+    assert "again? [y/N]" in said and "does not exist" not in said
+
+
+@pytest.mark.parametrize("number", [errno.ENOENT, errno.ENOTTY])
+def test_it_does_not_advise_running_itself(pi, number):
+    text = advice(OSError(number, ""))
+    pi.path.write_text(OLD)
+    pi.scan, pi.findings = failing(PortError(text)), lambda: [(False, text)]
+    assert "packgate setup" in text
+    for _, said in (pi.setup("--port", "/dev/rack"), pi.setup()):
+        assert text.partition(";")[0] in said and "packgate setup" not in said
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from gateway.cli.setup.interview import NO_LIMITS_MEANWHILE, Interview, Options,
 from gateway.config.loading import Config
 from gateway.config.schema import ConfigError
 from gateway.model import Direction, Reading
+from gateway.port import within_setup
 from gateway.setup import access, installation
 from gateway.setup.draft import Draft
 
@@ -173,7 +174,7 @@ def _bring_can_up(config: Config, dialogue: Dialogue) -> None:
 
 
 def _findings(config: Config, path: Path, *, is_service: bool) -> Generator[tuple[bool, str], None, None]:
-    yield from findings(config, path)
+    yield from ((is_well, within_setup(text)) for is_well, text in findings(config, path))
     if is_service and (user := access.service_user()):
         for fault in (*access.file_faults(config, path, user), *access.port_faults(config, user)):
             yield False, fault

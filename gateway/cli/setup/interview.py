@@ -15,7 +15,7 @@ from gateway.config.loading import same_port
 from gateway.inverter.content.makes import MAKES
 from gateway.model import Reading
 from gateway.outputs.mqtt.settings import PASSWORD_VARIABLE
-from gateway.port import PortError, RtsLevel, check_port
+from gateway.port import BRIDGE, PortError, RtsLevel, check_port, identity, within_setup
 from gateway.setup import choices, installation
 from gateway.setup.choices import NONE
 from gateway.setup.draft import Draft, is_on_can
@@ -66,8 +66,10 @@ class Interview:
         given, draft, ports = self._given, self._draft, self._bus_ports()
         if ports and "profile" in draft.section("stack") and not (given.port or given.rs485_rts):
             say(f"The file has them on {', '.join(ports)}")
+            for port in self._gone_ports():
+                explain(f"{port} does not exist now. Plug its adapter in again, or scan where it is now.")
             explain("A pack that the file does not list is not read, so scan if you have added one.")
-            if not self._dialogue.confirm("Scan for them again?", default=False):
+            if not self._dialogue.confirm("Scan for them again?", default=self._seeks_new_port()):
                 if given.profile:
                     draft.set_stack(profile=choices.profile_named(given.profile, draft.path.parent, None))
                 return ()
@@ -88,17 +90,28 @@ class Interview:
     def _bus_ports(self) -> list[str]:
         return [str(bus["port"]) for bus in self._draft.buses if "port" in bus]
 
+    def _gone_ports(self) -> list[str]:
+        return [port for port in self._bus_ports() if not port.startswith(BRIDGE) and not identity(port)]
+
+    def _seeks_new_port(self) -> bool:
+        """Under --yes, what no option names stays as it is."""
+        return bool(self._gone_ports()) and not self._dialogue.takes_defaults
+
     def _find(self) -> tuple[int, dict[str, Any], Proposal]:
         """Which bus it is, as the file had it, and what is on it. Asks again until packs answer."""
-        likely = next(iter(self._bus_ports()), None)
+        likely, taken = next(iter(self._bus_ports()), None), []
+        if self._seeks_new_port():  # the adapters that are left may be another bus's, or the inverter's
+            inverter = self._draft.section("inverter")
+            likely, taken = None, [*self._bus_ports(), str(inverter.get("port", inverter.get("channel", "")))]
         while True:
             menu = dict(adapters.serial_ports())
+            spare = {path: text for path, text in menu.items() if not any(same_port(p, path) for p in taken)}
             port = self._dialogue.ask(
                 "The packs' adapter (a number, a device or socket://host:port)",
                 check_port,
                 option="--port",
                 given=self._given.port,
-                default=likely or _the_only(menu),
+                default=likely or _the_only(spare),
                 menu=menu,
             )
             index = self._bus_index(port)
@@ -114,7 +127,7 @@ class Interview:
             except NothingFoundError as error:
                 failure, likely = click.ClickException(f"nothing usable was found on {port}: {error}"), port
             except PortError as error:
-                failure = SetupError(f"cannot use {port}: {error}")
+                failure = SetupError(f"cannot use {port}: {within_setup(str(error))}")
             if self._dialogue.takes_defaults or self._given.port:
                 raise failure
             explain(f"Sorry, {failure.message}. Try again, or press Ctrl-C.")
