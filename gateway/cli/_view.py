@@ -14,7 +14,7 @@ from gateway.outputs.documents import Document
 
 _PACK_COLUMNS = (
     ("V", "voltage_v", ".2f"),
-    ("A", "current_a", "+.1f"),
+    ("A", "current_a", "+z.1f"),
     ("SOC", "soc_pct", ".0f"),
     ("°C", "cell_max_temperature_c", ".0f"),
     ("in", "allowed_charge_a", ".0f"),
@@ -57,8 +57,8 @@ def headline(stack: Document) -> Text:
     online, missing = stack["packs_online"], stack["packs_missing"]
     count = f"{online} of {online + missing} packs" if missing else f"{online} pack{'s' * (online != 1)}"
     return _text(
-        f"{count}  {stack['voltage_v']:.2f} V  {stack['current_a']:+.1f} A  "
-        f"{stack['power_w'] / 1000:+.2f} kW  SOC {stack['soc_pct']:.1f} %  phase {stack['charge_phase']}",
+        f"{count}  {stack['voltage_v']:.2f} V  {stack['current_a']:+z.1f} A  "
+        f"{stack['power_w'] / 1000:+z.2f} kW  SOC {stack['soc_pct']:.1f} %  phase {stack['charge_phase']}",
         "bold",
     )
 
@@ -69,9 +69,8 @@ def _limits(stack: Document) -> Table:
     table.add_column(no_wrap=True, justify="right")
     for direction in ("charge", "discharge"):
         amperes, volts = stack[f"{direction}_current_limit_a"], stack[f"{direction}_voltage_limit_v"]
-        told = Text(
-            f"{_number(amperes, '.1f')} A to {_number(volts, '.1f')} V", "green" if amperes else "red"
-        )
+        limit = "-" if amperes is None else f"{amperes:.1f} A to {_number(volts, '.1f')} V"
+        told = Text(limit, "green" if amperes else "red")
         table.add_row(direction.title(), told, _text(stack[f"{direction}_limit_reason"] or "nothing is sent"))
     return table
 
@@ -146,7 +145,7 @@ def _failures(errors: Mapping[str, int]) -> str:
 
 def _links(state: Document) -> Iterator[Text]:
     for bus in state["buses"]:
-        errors = _failures(bus["errors"]) or "no errors"
+        errors = f"{_failures(bus['errors'])} since the start" if bus["errors"] else "no errors"
         line = "{name}: {port}, {protocol}, {state}, {replies} replies; ".format_map(bus) + errors
         yield _text(line, "red" if bus["state"] == "closed" else "dim")
     if dialect := state["gateway"]["dialect"]:

@@ -24,6 +24,7 @@ FAILURES |= {"return-code": 4, "mismatch": 5, "implausible": 6, "busy": 7}
 FAILURES_IN_WORDS = (
     "garbled reply 3 times, no answer 64 times, only our own echo once, request refused 4 times, "
     "reply to something else 5 times, impossible values 6 times, interrupted by other traffic 7 times"
+    " since the start"
 )
 
 
@@ -95,6 +96,19 @@ def test_the_live_view_keeps_its_size_and_its_numbers_in_trouble():
     assert "(pack 5, cell 7)" in words
     assert "5 53.11 -100.0 100 22 0 50 3300 3610 ▄▄▄▄▄▄▆▄▄▄▄▄▄▄▄▄ ambient" in words
     assert "11 - - - - - - - - offline" in words
+
+
+def test_a_resting_stack_shows_no_minus_zero(web):
+    web.bench.set(0, current_a=-0.02)
+    web.publish()
+    text = status(web.url)[1]
+    assert "+0.0 A  +0.00 kW" in text and "-0.0" not in text
+
+
+def test_limits_that_are_not_sent_have_no_units(web):
+    web.bench.controller.ready = False
+    web.publish()
+    assert "Charge - nothing is sent" in " ".join(status(web.url)[1].split())
 
 
 def test_stale_readings_fail_and_text_stays_text(web):

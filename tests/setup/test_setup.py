@@ -116,6 +116,13 @@ def test_a_second_run_keeps_comments_and_other_settings_and_a_backup(pi):
     assert not any(mode & 0o007 for _, mode in pi.files().values())  # both hold the password
 
 
+def test_silent_and_resting_packs_are_shown_plainly(pi):
+    pi.path.write_text(OLD)
+    pi.scan = lambda port: found(port)._replace(packs=(Reading(0, 53.0, -0.02, design_ah=100.0),))
+    said = pi.setup("--port", "/dev/rack")[1]
+    assert "also lists pack 2, which" in said and "+0.0 A" in said
+
+
 def test_enter_at_every_question_changes_nothing_and_leaves_the_gateway_running(pi):
     text = OLD.replace("/dev/rack", pi.machine.plug_in("ttyUSB0", 1))
     pi.path.write_text(text.replace("dc_feed_in", 'interface = "socketcan"\nchannel = "can0"\ndc_feed_in'))

@@ -79,7 +79,8 @@ class Interview:
             explain(remark)
         values = choices.bus_values(proposal.bus, old_bus)
         if silent := choices.silent_addresses(proposal.bus, old_bus):
-            explain(f"The file also lists {silent}, which did not answer. The gateway warns of each.")
+            named = f"pack{'s' * (len(silent) > 1)} {', '.join(map(str, silent))}"
+            explain(f"The file also lists {named}, which did not answer. The gateway warns of each.")
             if self._dialogue.confirm("Keep them listed, since they may still be connected?"):
                 values["addresses"] = sorted({*values["addresses"], *silent})
         draft.set_bus(index, values)
@@ -296,7 +297,7 @@ def _the_only(menu: dict[str, str]) -> str | None:
 def _described(pack: Reading) -> str:
     values = (
         ("{:.2f} V", pack.voltage_v),
-        ("{:+.1f} A", pack.current_a),
+        ("{:+z.1f} A", pack.current_a),
         ("{:.0f} %", pack.soc_pct),
         ("{:g} Ah", capacity_of(pack)),
         ("{}", pack.model),

@@ -173,7 +173,7 @@ function bus({ name, port, protocol, state, replies, errors, round_s }, fresh) {
     ["Protocol", protocol],
     ["Round", round_s > 0 && amount(round_s, 1, "s")],
     ["Replies", String(replies)],
-    ["Errors", failed.join(", ") || "none"],
+    ["Errors", failed.length ? `${failed.join(", ")} since the start` : "none"],
   ]);
 }
 
