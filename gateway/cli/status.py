@@ -1,4 +1,5 @@
 import json
+import shlex
 import urllib.error
 import urllib.request
 from http.client import HTTPException
@@ -10,6 +11,7 @@ from rich.console import Console
 
 from gateway.cli._common import SetupError, config_option, load_config
 from gateway.cli._view import report
+from gateway.setup import installation
 
 TIMEOUT_S = 5
 MAX_REPLY_BYTES = 4_000_000
@@ -26,7 +28,7 @@ def status(url: str | None, config_path: Path) -> None:
     raspberrypi.local:8080. Exits with 1 unless the readings are fresh.
     """
     base = _given(url) if url else _configured(config_path)
-    reply = _fetch(base, is_local=not url)
+    reply = _fetch(base, _advice(url, config_path))
     console = Console(highlight=False)
     try:
         state = json.loads(reply)
@@ -65,7 +67,16 @@ def _configured(path: Path) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
-def _fetch(base: str, *, is_local: bool) -> bytes:
+def _advice(url: str | None, path: Path) -> str:
+    """For when nothing answers."""
+    if url:
+        return 'From another machine it needs listen = "0.0.0.0:8080" under [web].'
+    if installation.is_its_config(path):
+        return "See `systemctl status packgate` and `journalctl -u packgate`."
+    return f"Start it with `packgate run --config {shlex.quote(str(path))}`."
+
+
+def _fetch(base: str, advice: str) -> bytes:
     direct = urllib.request.build_opener(
         urllib.request.ProxyHandler({})
     )  # a proxy cannot see the home network
@@ -76,10 +87,7 @@ def _fetch(base: str, *, is_local: bool) -> bytes:
         raise click.ClickException(f"{base} answers {error.code}; is that packgate's port?") from None
     except (OSError, HTTPException, ValueError) as error:
         cause = getattr(error, "reason", error)
-        advice = (
-            "Is the gateway running? See `systemctl status packgate` and `journalctl -u packgate`."
-            if is_local
-            else 'Is the gateway running? From another machine it needs listen = "0.0.0.0:8080" under [web].'
-        )
         why = cause.strerror or "timed out" if isinstance(cause, OSError) else "not HTTP"
-        raise click.ClickException(f"no answer from {base} ({why.lower()}). {advice}") from None
+        raise click.ClickException(
+            f"no answer from {base} ({why.lower()}). Is the gateway running? {advice}"
+        ) from None

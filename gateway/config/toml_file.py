@@ -40,7 +40,10 @@ _SYNTAX_FIXES = (
     (r"^\s*[\w-]+\s*:", "write key = value, not key: value"),
 )
 _READ_FIXES: dict[type, str] = {
-    FileNotFoundError: "; `packgate setup` writes a configuration, and `packgate scan PORT` prints one",
+    FileNotFoundError: (
+        "; `packgate setup` writes a configuration, `packgate scan PORT` prints one, "
+        "and --config FILE names one elsewhere"
+    ),
     PermissionError: "; run this with sudo",
 }
 _VALUE_FIXES = {

@@ -13,6 +13,7 @@ from gateway.cli._view import view
 from gateway.model import Alarm, BusHealth, InverterHealth, Notice
 from gateway.outputs import serving
 from gateway.outputs.web.state_document import state_document
+from gateway.setup import installation
 from gateway.sim.broker import LOOPBACK
 from tests.outputs.serving import HOSTILE, Served
 from tests.support.bench import Bench, cells
@@ -130,14 +131,22 @@ def nobody():
 def test_it_says_what_to_do(tmp_path, nobody):
     for arguments, expected_code, advice in [
         (lambda: configured(tmp_path), 2, "add a line [web]"),
-        (lambda: configured(tmp_path, web={"listen": nobody}), 1, "systemctl status packgate"),
+        (lambda: configured(tmp_path, web={"listen": nobody}), 1, f"`packgate run --config {tmp_path}/"),
         (lambda: f"--config={tmp_path}/none.toml", 2, "give the address"),
+        (lambda: f"--config={tmp_path}/none.toml", 2, "--config FILE"),
         (lambda: nobody, 1, "(connection refused)"),
         (lambda: str(tmp_path), 2, "not a web address"),
         (lambda: f"{LOOPBACK}:eighty", 2, "not a web address"),
     ]:
         code, text = status(arguments())
         assert (code, advice in text) == (expected_code, True), text
+
+
+def test_only_the_services_file_leads_to_systemd(tmp_path, nobody, monkeypatch):
+    option = configured(tmp_path, web={"listen": nobody})
+    assert "systemctl" not in status(option)[1]
+    monkeypatch.setattr(installation, "CONFIG", tmp_path / "packgate.toml")
+    assert "systemctl status packgate" in status(option)[1]
 
 
 @pytest.mark.parametrize(
