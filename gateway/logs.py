@@ -107,10 +107,11 @@ class _Writer:
 
     def _report(self, *, everything: bool = False) -> None:
         for level, text, count in self._repeats.due(everything=everything):
-            getattr(log, level)(f"{text} (repeated {count} times)", repeats=count)
+            times = "once" if count == 1 else f"{count} times"
+            getattr(log, level)(f"{text} (repeated {times})", repeats=count)
         if dropped := self._dropped:
             self._dropped = 0
-            log.warning("lines were dropped while the log was blocked", repeats=dropped)
+            log.warning(f"the log was blocked, and dropped {dropped} of its lines", repeats=dropped)
 
     def flush(self) -> None:
         self._report(everything=True)
@@ -128,6 +129,12 @@ def _one_line(_: object, __: str, event: EventDict) -> EventDict:
         if isinstance(value, str):
             lines = value.split("\n") if key == "exception" else [value]
             event[key] = "\n".join(line if line.isprintable() else repr(line)[1:-1] for line in lines)
+    return event
+
+
+def _without_count(_: object, __: str, event: EventDict) -> EventDict:
+    """People have it in the text; the field is for programs."""
+    event.pop("repeats", None)
     return event
 
 
@@ -159,10 +166,11 @@ def configure(
         style = "console" if os.isatty(2) else "plain"
     renderers: dict[str, list[Processor]] = {
         "console": [
+            _without_count,
             structlog.processors.TimeStamper("%H:%M:%S", utc=False),
             structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback),
         ],
-        "plain": [_plain],
+        "plain": [_without_count, _plain],
         "json": [structlog.processors.TimeStamper("iso"), structlog.processors.JSONRenderer()],
     }
     repeats = Repeats()

@@ -60,3 +60,12 @@ def test_repeats_are_counted_and_reported_ever_more_seldom():
         except structlog.DropEvent:
             reports += [(now_s, count) for *_, count in repeats.due()]
     assert (passed, reports) == (1, [(60, 60), (180, 120), (420, 240), (900, 480)])
+
+
+@pytest.mark.parametrize(("repeats", "words"), [(1, "once"), (2, "2 times")])
+@pytest.mark.parametrize("style", ["plain", "console", "json"])
+def test_a_count_is_said_once_and_stays_a_field_in_json(written, style, repeats, words):
+    lines = written(style, *[lambda: logs.log.warning("again")] * (repeats + 1))
+    (line,) = wait_for(lambda: lines[1:])
+    assert f"again (repeated {words})" in line
+    assert json.loads(line)["repeats"] == repeats if style == "json" else "repeats" not in line
