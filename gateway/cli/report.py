@@ -22,7 +22,7 @@ from gateway.bus.tap import TappedPort
 from gateway.cli._common import SetupError, config_option
 from gateway.cli._redaction import Redaction
 from gateway.cli.doctor import Finding, findings, show, try_bus
-from gateway.cli.scan import rts_option
+from gateway.cli.scan import HOW_LONG, rts_option
 from gateway.config import toml_file
 from gateway.config.loading import Config, load
 from gateway.config.schema import ConfigError
@@ -39,6 +39,7 @@ from gateway.port import PortError, PortInUseError, RtsLevel, check_port
 
 LIBRARIES = ("pyserial", "pymodbus", "python-can", "paho-mqtt", "pydantic")
 MAX_FINDINGS, MAX_FINDING_LENGTH = 200, 1000
+IN_USE_KNOWN_S = 0.5  # a port that another program holds has failed by then
 IN_USE_ADVICE = (
     "If that is the service, run `sudo systemctl stop packgate`, this command, and `sudo systemctl start "
     "packgate`; the inverter has no battery meanwhile. `packgate events --export last` needs no stop"
@@ -142,13 +143,15 @@ async def _record(
         buses = {label: bus for label, bus in buses.items() if same_device(bus.port, port)}
     if not (config and buses):
         name = _port_to_scan(port, written)
+        click.echo(HOW_LONG, err=True)
         return await _record_a_scan(TappedPort(name, rts, MAX_TRAFFIC_BYTES), seconds)
-    click.echo(f"Recording for {seconds} s", err=True)
     room_bytes = MAX_TRAFFIC_BYTES // len(buses)
     taps = {label: TappedPort(bus.port, rts or bus.rs485_rts, room_bytes) for label, bus in buses.items()}
-    found = await asyncio.gather(
-        *(try_bus(config, bus, taps[label], seconds) for label, bus in buses.items())
-    )
+    trying = asyncio.gather(*(try_bus(config, bus, taps[label], seconds) for label, bus in buses.items()))
+    await asyncio.wait([trying], timeout=IN_USE_KNOWN_S)
+    if not trying.done():
+        click.echo(f"Recording for {seconds} s", err=True)
+    found = await trying
     return [finding for each in found for finding in each], [
         line_document(label, bus_document(label, bus.name, bus.addresses, config.driver(bus)), taps[label])
         for label, bus in buses.items()

@@ -20,6 +20,7 @@ PYLONTECH_MODELS = {  # by how the master's name begins
     "US5000": "pylontech-us5000",
 }
 SEPLOS_CAPACITIES_AH = {100.0: "seplos-polo", 104.0: "seplos-polo-r"}
+HOW_LONG = "This usually takes under 45 s, and up to 2 minutes if nothing answers"
 OPTIONAL_SECTIONS = """
 # As it stands this only monitors. To control an inverter, name its make (docs/inverters.md):
 # [inverter]
@@ -77,7 +78,7 @@ def scan(port: str, rs485_rts: RtsLevel | None) -> None:
 def propose(port: str, progress: Callable[[str], None], rs485_rts: RtsLevel | None = None) -> Proposal:
     """Raises NothingFoundError, PortError, or ValueError for a port that is written wrongly."""
     port = check_port(port)
-    progress("This usually takes under 45 s, and up to 2 minutes if nothing answers")
+    progress(HOW_LONG)
     finding = asyncio.run(Scan(Port(port, rs485_rts), progress).run())
     packs = [pack for pack in finding.packs.values() if not pack.whole_stack]
     counts = {_cell_count(pack) for pack in packs or finding.packs.values()} - {0} or {16}

@@ -1,11 +1,13 @@
 """`packgate report`, in virtual time."""
 
 import json
+from unittest.mock import Mock
 
 import pytest
 
 from gateway.cli import report
 from gateway.packs import PROTOCOLS
+from gateway.port import Port, PortInUseError
 from gateway.sim.wire.line import Faults
 from gateway.sim.wire.wirings import WIRINGS
 from tests.support.virtual import VirtualPort
@@ -50,6 +52,21 @@ def test_a_port_alone_gives_half_a_minute_that_replays(monkeypatch, packgate, ma
     replayed = packgate(port, "replay", "--check", "--all", str(path))
     assert replayed.exit_code == 0 and f"Understood as {name}:" in replayed.stdout
     assert replayed.stdout.count("  address ") == len(port.packs)
+
+
+def test_a_scan_says_how_long_it_may_take(monkeypatch, make):
+    result, _ = make(VirtualPort.wired(monkeypatch, "seplos-v2", [0]), "--port", "/dev/virtual")
+    assert "up to 2 minutes" in result.stderr.splitlines()[0]
+
+
+def test_no_recording_is_announced_on_a_busy_port(monkeypatch, make, tmp_path):
+    text = 'state_dir = "{}"\n[stack]\nprofile = "seplos-polo"\n[[bus]]\nport = "/dev/virtual"\n'
+    (tmp_path / "packgate.toml").write_text(text.format(tmp_path))
+    port = VirtualPort.wired(monkeypatch, "seplos-v2", [0])
+    assert "Recording for 30 s" in make(port)[0].stderr
+    monkeypatch.setattr(Port, "opened_off_loop", Mock(side_effect=PortInUseError("it is in use")))
+    result, _ = make(port)
+    assert result.exit_code == 2 and "in use" in result.stderr and "Recording" not in result.stderr
 
 
 def test_a_broken_configuration_is_shown_without_its_secrets(monkeypatch, make, tmp_path):
