@@ -13,6 +13,7 @@ from gateway.cli._view import view
 from gateway.model import Alarm, BusHealth, InverterHealth, Notice
 from gateway.outputs import serving
 from gateway.outputs.web.state_document import state_document
+from gateway.setup import installation
 from gateway.sim.broker import LOOPBACK
 from tests.outputs.serving import HOSTILE, Served
 from tests.support.bench import Bench, cells
@@ -24,6 +25,7 @@ FAILURES |= {"return-code": 4, "mismatch": 5, "implausible": 6, "busy": 7}
 FAILURES_IN_WORDS = (
     "garbled reply 3 times, no answer 64 times, only our own echo once, request refused 4 times, "
     "reply to something else 5 times, impossible values 6 times, interrupted by other traffic 7 times"
+    " since the start"
 )
 
 
@@ -97,6 +99,19 @@ def test_the_live_view_keeps_its_size_and_its_numbers_in_trouble():
     assert "11 - - - - - - - - offline" in words
 
 
+def test_a_resting_stack_shows_no_minus_zero(web):
+    web.bench.set(0, current_a=-0.02)
+    web.publish()
+    text = status(web.url)[1]
+    assert "+0.0 A  +0.00 kW" in text and "-0.0" not in text
+
+
+def test_limits_that_are_not_sent_have_no_units(web):
+    web.bench.controller.ready = False
+    web.publish()
+    assert "Charge - nothing is sent" in " ".join(status(web.url)[1].split())
+
+
 def test_stale_readings_fail_and_text_stays_text(web):
     web.bench.controller.ready = False
     web.publish(notices=(Notice("port", HOSTILE),), buses=(BUS._replace(port=HOSTILE),))
@@ -116,14 +131,22 @@ def nobody():
 def test_it_says_what_to_do(tmp_path, nobody):
     for arguments, expected_code, advice in [
         (lambda: configured(tmp_path), 2, "add a line [web]"),
-        (lambda: configured(tmp_path, web={"listen": nobody}), 1, "systemctl status packgate"),
+        (lambda: configured(tmp_path, web={"listen": nobody}), 1, f"`packgate run --config {tmp_path}/"),
         (lambda: f"--config={tmp_path}/none.toml", 2, "give the address"),
+        (lambda: f"--config={tmp_path}/none.toml", 2, "--config FILE"),
         (lambda: nobody, 1, "(connection refused)"),
         (lambda: str(tmp_path), 2, "not a web address"),
         (lambda: f"{LOOPBACK}:eighty", 2, "not a web address"),
     ]:
         code, text = status(arguments())
         assert (code, advice in text) == (expected_code, True), text
+
+
+def test_only_the_services_file_leads_to_systemd(tmp_path, nobody, monkeypatch):
+    option = configured(tmp_path, web={"listen": nobody})
+    assert "systemctl" not in status(option)[1]
+    monkeypatch.setattr(installation, "CONFIG", tmp_path / "packgate.toml")
+    assert "systemctl status packgate" in status(option)[1]
 
 
 @pytest.mark.parametrize(
