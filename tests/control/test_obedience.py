@@ -112,3 +112,13 @@ def test_a_pack_that_switches_on_with_a_higher_cell_is_no_rise():
     for is_on in (False, True):
         bench.set(1, cell_voltages_mv=cells(3590, rest_mv=3440), soc_pct=99, charge_enabled=is_on)
         assert "overcurrent" not in {bench.run().limits.charge_v.reason.rule for _ in range(60)}
+
+
+def test_a_current_that_is_not_read_again_is_no_disobedience():
+    bench = managed(1, stack={"stale_after_s": 60})
+    set_all(bench, 3340, current_a=40.0)
+    bench.run(30)
+    set_all(bench, 3340, current_a=40.0, charge_allowed=False)
+    bench.run()
+    bench.packs.clear()
+    assert {bench.run().limits.charge_v.value for _ in range(90)} == {55.2}

@@ -2,6 +2,7 @@
 
 import pytest
 
+from gateway.model import Reading
 from tests.support.bench import (
     HOUR_S,
     after,
@@ -216,3 +217,11 @@ def test_a_small_limit_of_our_own_is_not_blamed_on_the_inverter():
     set_all(bench, 3420, soc_pct=99, current_a=0.5)
     snapshot = after(bench, HOUR_S)
     assert (snapshot.phase, snapshot.notices) == ("absorption", ())
+
+
+def test_cells_that_are_not_read_again_are_not_sustained():
+    bench = managed(1, stack={"stale_after_s": 60})
+    set_all(bench, 3450, soc_pct=90)
+    bench.run()
+    bench.packs[0] = Reading(0, current_a=0.0, protections=frozenset())
+    assert bench.run(55).phase == "bulk"

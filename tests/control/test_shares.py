@@ -102,3 +102,11 @@ def test_a_pack_that_misses_its_turns_is_named_and_not_its_neighbours():
     del bench.packs[2]
     reason = bench.run(5).limits.discharge_a.reason
     assert (reason.rule, reason.pack) == ("share", "2")
+
+
+def test_a_dip_in_the_load_leaves_a_small_share_believed():
+    bench = Bench(2)
+    for load_a in (32, 12):
+        bench.set(0, current_a=-load_a * 15 / 16)
+        bench.set(1, current_a=-load_a / 16, discharge_current_limit_a=5)
+        assert bench.currents(20)[1] > 50

@@ -4,7 +4,8 @@ from itertools import pairwise
 
 import pytest
 
-from gateway.model import Alarm, Reading
+from gateway.model import Alarm, Reading, Source
+from gateway.sim.healthy import healthy
 from tests.support.bench import Bench, after, notices, restart
 
 
@@ -248,3 +249,35 @@ def test_losing_the_smallest_pack_does_not_enlarge_the_totals():
     before_a = bench.currents()[0]
     del bench.packs[0]
     assert bench.currents(30)[0] == before_a == 20
+
+
+@pytest.mark.parametrize(("seen_pct", "totals_pct"), [(48, 30.0), (20, 30.0)])
+def test_the_cells_bound_the_soc_behind_totals_however_the_gauges_differ(seen_pct, totals_pct):
+    low = {"voltage_v": 50.4, "cell_min_mv": 3150, "cell_max_mv": 3150}
+    bench = behind_a_master(1, 2, mode="managed", soc_pct=totals_pct, **low)
+    bench.set(0, cell_voltages_mv=(3150,) * 16, soc_pct=seen_pct)
+    assert bench.run(300).totals.soc_pct == pytest.approx(16, abs=0.1)
+
+
+def test_totals_are_never_off_the_busbar():
+    bench = behind_a_master(3, voltage_v=51.2, cell_min_mv=3200)
+    assert bench.currents(60) == (200, 200)
+
+
+def test_overheard_totals_are_of_the_packs_that_are_polled():
+    bench = behind_a_master(4)
+    bench.controller.take("18", bench.packs.pop(18), Source("link", overheard=True), bench.now_s)
+    assert bench.currents(1) == (200, 200)
+
+
+def test_removing_totals_that_are_still_fresh_on_a_slow_bus_raises_no_error():
+    bench, slow = behind_a_master(0), Source(round_s=10, turn_s=10)
+    controller, totals = bench.controller, bench.packs[18]
+    controller.take("0", healthy(0), slow, 0)
+    for now_s, count in ((0, 4), (25, 4), (35, 2)):
+        controller.take("18", totals._replace(pack_count=count), slow, now_s)
+        controller.step(now_s)
+    controller.step(50)
+    for pack_id in ("0", "totals"):
+        controller.remote.command("pack_removed", pack_id)
+    assert controller.step(51).limits.charge_a.value == 0

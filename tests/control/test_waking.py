@@ -311,3 +311,21 @@ def test_replies_that_cannot_be_true_are_no_wait_for_warmth():
     after(bench, 4 * HOUR_S, 30)
     bench.packs.clear()
     assert not offers(bench, 1200)
+
+
+def test_a_pack_that_was_lost_when_full_does_not_keep_the_emptied_rest_asleep():
+    bench = managed()
+    set_all(bench, 3410, soc_pct=99)
+    bench.run()
+    del bench.packs[1]
+    bench.run(15)
+    set_all(bench, **EMPTY)
+    bench.run(600)
+    assert offers(silenced(bench, **EMPTY), 60)
+
+
+def test_a_stack_that_has_idled_low_for_a_day_is_woken_whoever_stopped_the_discharge():
+    bench = managed()
+    set_all(bench, 3210, soc_pct=14)
+    assert after(bench, 30 * HOUR_S, 600).limits.discharge_a.value == 100
+    assert offers(silenced(bench, cell_mv=3210, soc_pct=14), 60)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import inf
-from operator import attrgetter
 from statistics import fmean
 from typing import NamedTuple
 
@@ -67,7 +66,7 @@ class Estimator:
         self.energy_kwh = {CHARGE: memory.energy.charged_kwh, DISCHARGE: memory.energy.discharged_kwh}
 
     def estimate(self, seen: Observed, before: Before, elapsed_s: float) -> Known:
-        soc_pct, unfaded_pct = (mean_pct(packs, attrgetter("gauge_pct")) for packs in _counted(seen))
+        soc_pct, unfaded_pct = (mean_pct(packs) for packs in _counted(seen.listed))
         stack = totals(
             seen.online,
             (*seen.displaced, *seen.isolated),
@@ -105,8 +104,8 @@ class ManagedEstimator(Estimator):
         known, told = super().estimate(seen, before, elapsed_s), before.told
         limit_a = told.charge_a.value if told else inf
         self._follow_packs(seen, elapsed_s, filled=before.has_filled)
-        gauges, counted = self._gauges, _counted(seen)
-        soc_pct, unfaded_pct = (mean_pct(_able(packs) or packs, self._usable_pct) for packs in counted)
+        gauges, counted = self._gauges, _counted([*map(self._corrected, seen.listed)])
+        soc_pct, unfaded_pct = (mean_pct(_able(packs) or packs) for packs in counted)
         any_able = _able(seen.bounding)
         low = [
             pack
@@ -131,7 +130,7 @@ class ManagedEstimator(Estimator):
                 [pack for pack in low if not (pack.is_lost or CHARGE in pack.blocked)], seen.shown_s
             ),
             told_a=limit_a,
-            holding_v=self._holding_v(seen, known.stack, limit_a, elapsed_s) if told else inf,
+            holding_v=self._holding_v(seen, known.stack, limit_a) if told else inf,
             heater_is_misused=seen.at_s - self._heater_misused_s < HEATER_WITHDRAWN_FOR_S,
             loads=self._follow_loads(seen, known),
             notices=[n for p in seen.read for n in gauges[p.id].notices(p, self._cells[p.id], seen.shown_s)],
@@ -167,9 +166,9 @@ class ManagedEstimator(Estimator):
         self._soc_rows = now._replace(engaged={**now.engaged, **tighter})
         return self._soc_rows
 
-    def _holding_v(self, seen: Observed, stack: Totals, limit_a: float, elapsed_s: float) -> float:
-        conduct = self._obedience.follow(seen, self._cells, stack, limit_a, elapsed_s)
-        return self._holding.follow(conduct, stack, limit_a, seen.round_s, elapsed_s)
+    def _holding_v(self, seen: Observed, stack: Totals, limit_a: float) -> float:
+        conduct = self._obedience.follow(seen, self._cells, stack, limit_a, seen.shown_s)
+        return self._holding.follow(conduct, stack, limit_a, seen.round_s, seen.shown_s)
 
     def _follow_loads(self, seen: Observed, known: Known) -> Mapping[Direction, Loads]:
         self._loads = {
@@ -178,8 +177,8 @@ class ManagedEstimator(Estimator):
         }
         return self._loads
 
-    def _usable_pct(self, pack: Pack) -> float:
-        return self._gauges[pack.id].usable_pct(pack) if pack.id in self._gauges else pack.gauge_pct
+    def _corrected(self, pack: Pack) -> Pack:
+        return pack.at_soc(self._gauges[pack.id].usable_pct(pack)) if pack.id in self._gauges else pack
 
     def _follow_flat(self, low: Sequence[Pack], shown_s: float) -> bool:
         """From a cell's stop, or the start of a force charge if that is lower, to the end of one."""
@@ -197,10 +196,10 @@ class ManagedEstimator(Estimator):
         return super().remember(memory).model_copy(update={"corrections_pct": corrections_pct})
 
 
-def _counted(seen: Observed) -> tuple[Sequence[Pack], Sequence[Pack]]:
+def _counted(listed: Sequence[Pack]) -> tuple[Sequence[Pack], Sequence[Pack]]:
     """The packs that make the stack's SOC; and the same with the lost ones counted in full."""
-    unfaded = [pack._replace(presence=1.0) if pack.is_lost else pack for pack in seen.listed]
-    return holding_charge(seen.listed) or seen.online, holding_charge(unfaded) or seen.online
+    unfaded = [pack._replace(presence=1.0) if pack.is_lost else pack for pack in listed]
+    return holding_charge(listed), holding_charge(unfaded)
 
 
 def _able(packs: Sequence[Pack]) -> list[Pack]:

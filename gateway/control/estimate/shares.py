@@ -44,13 +44,15 @@ class Shares:
         is_old = self._unlearnt.follow(not learnt, elapsed_s, TRUSTED_FOR_S)
         if is_old:
             self._trends.clear()
-        # A small share needs a current to bear it out: the pack may be lost, or its sensor stuck.
-        is_unshown = any(
-            (pack.is_lost or abs(pack.current_a) < FLOWING_A) and self._factors.get(pack.id, 1.0) < 1
-            for pack in seen.bounding
-            if pack.carries(self._direction)
-        )
-        return [*(learnt or [self._factors]), *([{}] if self._factors and (is_old or is_unshown) else [])]
+        is_doubted = self._factors and (is_old or self._has_unshown_share(seen))
+        return [*(learnt or [self._factors]), *([{}] if is_doubted else [])]
+
+    def _has_unshown_share(self, seen: Observed) -> bool:
+        """A small share needs a current to bear it out: the pack may be lost, or its sensor stuck."""
+        carriers = [pack for pack in seen.bounding if pack.carries(self._direction)]
+        flows = any(abs(pack.current_a) >= FLOWING_A for pack in carriers)
+        unshown = (pack for pack in carriers if pack.is_lost or (flows and abs(pack.current_a) < NOISE_A))
+        return any(self._factors.get(pack.id, 1.0) < 1 for pack in unshown)
 
     def _learn(self, seen: Observed, elapsed_s: float) -> Sequence[Factors]:
         spreads = (

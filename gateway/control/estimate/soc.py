@@ -1,6 +1,6 @@
 """A gauge is a claim, and cells on a knee are evidence. Each gauge has one correction, which they set."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from math import inf
 
 from gateway.control import lfp
@@ -22,9 +22,9 @@ def glided(from_pct: float, to_pct: float, elapsed_s: float) -> float:
     return min(from_pct + most_pct, max(from_pct - most_pct, to_pct))
 
 
-def mean_pct(packs: Iterable[Pack], soc_pct: Callable[[Pack], float]) -> float:
+def mean_pct(packs: Iterable[Pack]) -> float:
     """By capacity. A lost pack leaves it slowly, so that it does not jump."""
-    weighted = [(soc_pct(pack), pack.full_ah * pack.presence) for pack in packs]
+    weighted = [(pack.gauge_pct, pack.full_ah * pack.presence) for pack in packs]
     return sum(soc * weight for soc, weight in weighted) / sum(weight for _, weight in weighted)
 
 

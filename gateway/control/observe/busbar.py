@@ -36,7 +36,7 @@ class Busbar:
         ages = bool(witnesses) or (bool(trusted) and all(len(pack.switched_off) == 2 for pack in trusted))
         aged = {key: s - elapsed_s * (ages and key not in unread) for key, s in off.items()}
         off = self._off_for_s = {key: left_s for key, left_s in aged.items() if left_s > 0}
-        for pack in packs:
+        for pack in (pack for pack in packs if not pack.reading.whole_stack):  # those stand for many
             is_idle = abs(pack.current_a) < FLOWING_A
             is_apart = is_idle and pack.fits_profile and bool(witnesses) and _is_apart(pack, witnesses)
             stays_idle = is_idle and pack.id in off and not pack.switched_off

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Sequence
 
 from gateway.control.observe.pack import Pack
-from gateway.control.profile import Watch
 
 
 def parts_of(total: Pack, packs: Iterable[Pack]) -> list[Pack]:
-    """Those on the same bus as the totals, or overheard on their master's other bus."""
+    """Those on the same bus as the totals. What is overheard is taken to be the same master's other bus."""
     singles = (pack for pack in packs if not pack.reading.whole_stack)
-    return [pack for pack in singles if pack.source.bus == total.source.bus or pack.source.overheard]
+    bus, is_overheard = total.source.bus, total.source.overheard
+    return [pack for pack in singles if pack.source.bus == bus or pack.source.overheard or is_overheard]
 
 
 def is_superfluous(pack: Pack, fresh: Iterable[Pack]) -> bool:
@@ -20,7 +20,8 @@ def is_superfluous(pack: Pack, fresh: Iterable[Pack]) -> bool:
 def holding_charge(listed: Sequence[Pack]) -> list[Pack]:
     """The packs that make the stack's SOC: each on the busbar, and of totals what those leave over."""
     packs = (_remainder(pack, listed) if pack.reading.whole_stack else pack for pack in listed)
-    return [pack for pack in packs if pack and pack.on_busbar and pack.presence]
+    counted = [pack for pack in packs if pack and pack.on_busbar and pack.presence]
+    return counted or [pack for pack in listed if pack.on_busbar and not pack.is_lost]
 
 
 def most_led(total: Pack) -> int:
@@ -35,7 +36,7 @@ def _remainder(total: Pack, listed: Sequence[Pack]) -> Pack | None:
         return None
     short_ah_pct = sum((total.gauge_pct - p.gauge_pct) * p.full_ah * presence for p, presence in parts)
     soc_pct = min(100.0, max(0.0, total.gauge_pct + short_ah_pct / rest_ah))
-    return total._replace(full_ah=rest_ah, values={**total.values, Watch.SOC_PCT: soc_pct})
+    return total.at_soc(soc_pct)._replace(full_ah=rest_ah)
 
 
 def _count(total: Pack) -> int:

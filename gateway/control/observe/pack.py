@@ -62,6 +62,9 @@ class Pack(NamedTuple):
         reported = self.reading.protections or frozenset()
         return reported - {Alarm.HARDWARE_FAULT} if self.reading.only_sensor_failed else reported
 
+    def at_soc(self, soc_pct: float) -> "Pack":
+        return self._replace(values={**self.values, Watch.SOC_PCT: soc_pct})
+
     def is_open(self, direction: Direction) -> bool:
         """Whether the MOSFET for this direction is said to be off."""
         return direction in self.switched_off

@@ -11,7 +11,6 @@ from gateway.control.observe.observed import Observed
 from gateway.control.observe.pack import Pack
 from gateway.control.observe.track import HEALTHY_ROUNDS, REFRESH_S, Track
 from gateway.control.settings import Policy
-from gateway.control.timing import SUSTAINED_S
 from gateway.model import Notice, Reading, Source
 
 MAX_PACKS = 512
@@ -74,7 +73,7 @@ class Roster:
     def observe(self, now_s: float, elapsed_s: float, soc_pct: float | None) -> Observed:
         """`soc_pct` is what the inverter was last told."""
         fresh = {key: track.pack for key, track in self._tracks.items() if self._is_fresh(track, now_s)}
-        before = [pack for pack in self._seen.listed if not pack.is_lost]
+        before = [pack for pack in self._seen.listed if not pack.is_lost and pack.id in self._tracks]
         for pack in before:
             if pack.id not in fresh:
                 self._lost[pack.id] = LostPack(self.busbar.place(self._tracks[pack.id].pack), before, now_s)
@@ -83,7 +82,7 @@ class Roster:
             for key, lost in self._lost.items()
             if key not in fresh and not is_superfluous(lost.pack, fresh.values())
         }
-        shown_s = elapsed_s * all(_is_recent(pack, now_s) for pack in fresh.values())
+        shown_s = elapsed_s * all(self._tracks[key].is_recent(now_s) for key in fresh)
         counted, parts = self._counted_once(list(fresh.values()))
         others = (track for key, track in self._tracks.items() if key not in fresh and key not in self._lost)
         unmeasured = [t.pack for t in others if t.answers(now_s) and not t.pack.reading.whole_stack]
@@ -146,7 +145,7 @@ class Roster:
                 known[key] = track.pack
                 yield Notice("pack_unusable", "it has given no reading that can be used", key)
             elif key not in self._lost and self._has_uncounted(key):
-                text = "the master counts fewer packs than it did; check that all are on, and their links"
+                text = "the master counts fewer packs than it did; check them, or send pack_removed"
                 yield Notice("pack_lost", text, key)
         if any(pack.reading.whole_stack for pack in seen.online):
             return
@@ -186,8 +185,3 @@ class Roster:
 
 def _on_busbar(packs: Iterable[Pack]) -> list[Pack]:
     return [pack for pack in packs if pack.on_busbar]
-
-
-def _is_recent(pack: Pack, now_s: float) -> bool:
-    """An older reading may still be fresh, but its standing longer is no further evidence."""
-    return now_s - pack.read_s <= max(SUSTAINED_S / 2, 1.5 * pack.source.round_s)

@@ -16,7 +16,7 @@ from gateway.control.observe.table import Table, threshold_rows
 from gateway.control.observe.temperatures import Temperatures
 from gateway.control.profile import Watch
 from gateway.control.settings import Policy
-from gateway.control.timing import LAPSES_AFTER_S
+from gateway.control.timing import LAPSES_AFTER_S, SUSTAINED_S
 from gateway.model import Direction, Reading, Source
 
 HEALTHY_ROUNDS = 3
@@ -54,6 +54,11 @@ class Track:
         if now_s - min(pack.read_s, self._cells_s) > stale_after_s or not is_whole:
             return False
         return self._alarms_s >= self._heard_since_s - 1 or pack.read_s - self._heard_since_s > stale_after_s
+
+    def is_recent(self, now_s: float) -> bool:
+        """An older reading may still be fresh, but its standing longer is no further evidence."""
+        age_s = now_s - min(self.pack.read_s, self._cells_s)
+        return age_s <= max(SUSTAINED_S / 2, 1.5 * self.pack.source.round_s)
 
     @property
     def heard_s(self) -> float:

@@ -67,12 +67,12 @@ def heater(facts: Facts) -> Caps:
     is_too_full = facts.known.soc_rows and facts.known.soc_rows.stopping(CHARGE)
     if stopped and not is_too_full and all(_is_only_cold(pack, facts.policy) for pack in stopped):
         units = min(facts.known.stack.pack_count, sum(pack.units for pack in stopped))
-        asked_a = [a / p.units for p in stopped if (a := p.reading.charge_current_limit_a) is not None]
+        asked_a = [a for p in stopped if (a := p.reading.charge_current_limit_a) is not None]
         # If the heaters do not take it, any one warm pack may.
         warm_a = [a for p in seen.bounding if CHARGE not in p.blocked and (a := own[p.id][CHARGE].value)]
         warm_a += [a for a, pack in rooms_a(facts, CHARGE, is_uneven=True) if own[pack.id][CHARGE].value]
         reason = Reason("heater", "too cold to charge; this current is for the heaters", stopped[0].id)
-        if (offer_a := min([min([pack_a, *asked_a]) * units, *warm_a])) > 0:
+        if (offer_a := min([pack_a * units, *asked_a, *warm_a])) > 0:
             yield CHARGE, Limit(offer_a, reason)
 
 

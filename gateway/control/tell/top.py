@@ -40,7 +40,7 @@ def top_of(facts: Facts) -> Top:
     spread_mv = max(pack.highest_mv - pack.lowest_mv for pack in packs)
     is_held_up = abs(stack.current_a) < FLOWING_A * stack.pack_count < known.told_a
     return Top(
-        soc_pct=mean_pct(packs, lambda pack: known.soc_pct[pack.id]),
+        soc_pct=mean_pct(pack.at_soc(known.soc_pct[pack.id]) for pack in packs),
         is_reached=rate_c <= BULK_C and (can_go_no_higher or on_knee),
         can_go_no_higher=can_go_no_higher,
         is_at_tail=can_go_no_higher and rate_c <= facts.policy.profile.current.tail_c,

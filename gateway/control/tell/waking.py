@@ -8,7 +8,8 @@ from gateway.control import lfp
 from gateway.control.memory import StoredEmptyStack
 from gateway.control.observe.lost import NEARLY_EMPTY_PCT
 from gateway.control.observe.observed import Observed
-from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, Pack
+from gateway.control.observe.pack import CHARGE, FLOWING_A, Pack
+from gateway.control.profile import Watch
 from gateway.control.rules.facts import Allowed, Caps, Facts, Volts
 from gateway.control.rules.pack import LAST_RATE_C, charge_faults
 from gateway.control.settings import Policy
@@ -32,7 +33,7 @@ _WAITING = Notice(
 _REFUSED = Notice(
     "wake_held_back",
     "a pack had a fault or a full cell when last heard, so no charge is offered; check the packs, "
-    "and send pack_removed for any that is out of the rack",
+    "or send pack_removed for any that is out of the rack, and then wake",
 )
 
 
@@ -61,9 +62,7 @@ class Waker:
         online, lost, stack = facts.seen.online, facts.seen.lost, facts.known.stack
         self._silent_s, self._offered_s, self.notices = 0.0, -inf, ()
         refusals = self._refusals(facts.seen)
-        is_stopped = not all(facts.own[pack.id][DISCHARGE].value for pack in facts.seen.bounding)
-        is_still = abs(stack.current_a) < FLOWING_A * stack.pack_count
-        is_idle = is_stopped and is_still and stack.soc_pct <= NEARLY_EMPTY_PCT
+        is_idle = abs(stack.current_a) < FLOWING_A * stack.pack_count and stack.soc_pct <= NEARLY_EMPTY_PCT
         before, self.empty = self.empty, None
         has_stood = self._standby.follow(is_idle, elapsed_s, STANDBY_S) or (is_idle and before)
         if not (has_stood or all(map(self._is_empty, online))) or refusals.by_fault:
@@ -135,12 +134,13 @@ class Waker:
 
     def _refusals(self, seen: Observed) -> Refusals:
         policy, unmeasured = self._policy, [pack for pack in seen.unmeasured if pack.on_busbar]
-        rows = [row for pack in (*seen.bounding, *unmeasured) for row in pack.table.stopping(CHARGE)]
+        heard = (*seen.bounding, *unmeasured)
+        rows = [row for pack in heard for row in pack.table.stopping(CHARGE)]
         faults = [fault for pack in seen.bounding for fault in charge_faults(pack, policy)]
         faults += [fault for pack in unmeasured for fault in charge_faults(pack, policy, is_whole=False)]
         passing = [r.watches.endswith("_c") for r in rows] + [f.text.endswith("temperature") for f in faults]
         was_stored = bool(self.empty and self.empty.too_cold_or_hot and not seen.bounding)
-        is_full = any(pack.highest_mv >= lfp.KNEE_MV for pack in (*seen.bounding, *unmeasured))
+        is_full = any((pack.values[Watch.HIGHEST_CELL_MV] or 0) >= lfp.KNEE_MV for pack in heard)
         return Refusals(by_temperature=was_stored or any(passing), by_fault=is_full or not all(passing))
 
     def _is_empty(self, pack: Pack) -> bool:
