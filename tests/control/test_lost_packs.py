@@ -363,3 +363,24 @@ def test_the_soc_does_not_jump_when_the_only_pack_that_can_discharge_is_lost():
     bench.run()
     del bench.packs[0]
     assert bench.run(200).limits.soc_pct == 60
+
+
+@pytest.mark.parametrize(("sign", "celsius", "direction"), [(1, 4.0, 0), (-1, 47.0, 1)])
+@pytest.mark.parametrize("fed_a", [8.0, 20.0])
+def test_what_a_lost_pack_feeds_to_another_is_not_taken_for_the_inverters(sign, celsius, direction, fed_a):
+    bench = managed()
+    bench.set(0, current_a=-sign * fed_a)
+    bench.set(1, current_a=sign * fed_a, cell_temperatures_c=(celsius,) * 4)
+    before_a = bench.currents(30)[direction]
+    del bench.packs[0]
+    assert bench.currents(300)[direction] <= before_a < 5
+
+
+def test_a_pack_that_was_lost_while_all_charged_takes_nothing_from_the_others_discharge():
+    bench = managed()
+    set_all(bench, current_a=40.0)
+    bench.run(30)
+    del bench.packs[0]
+    bench.run(15)
+    set_all(bench, current_a=-45.0)
+    assert bench.currents(30)[1] == 50

@@ -329,3 +329,10 @@ def test_a_stack_that_has_idled_low_for_a_day_is_woken_whoever_stopped_the_disch
     set_all(bench, 3210, soc_pct=14)
     assert after(bench, 30 * HOUR_S, 600).limits.discharge_a.value == 100
     assert offers(silenced(bench, cell_mv=3210, soc_pct=14), 60)
+
+
+def test_a_pack_that_still_gives_its_frost_is_not_silent():
+    bench = silenced(managed(1), **EMPTY, cell_temperatures_c=(-6.0,) * 4)
+    bench.packs[0] = Reading(0, cell_temperatures_c=(-6.0,) * 4)
+    after(bench, 4 * HOUR_S)
+    assert not offers(bench, 1200)

@@ -15,6 +15,7 @@ class Load(NamedTuple):
 
     stack_a: float
     pack_a: float
+    fed_a: float  # what it adds to the others' current, by carrying one the other way
     part: float  # of a change in the stack's current
     even_part: float  # the same, by capacity alone
     ripple: float
@@ -36,9 +37,12 @@ def followed(before: Loads, seen: Observed, direction: Direction, factors: Facto
     spans_a = {key: sorted((sign * low_a, sign * high_a)) for key, (low_a, high_a) in seen.spans_a.items()}
     carriers = [pack for pack in seen.online if pack.id in spans_a and pack.carries(direction)]
     # A current the other way ends when the stack's does, and need not pass to the packs that carry this one.
-    stack_a = max(0.0, sum(most_a for _, most_a in spans_a.values()))
+    unseen_a = sum(load.fed_a for load in loads.values())
+    stack_a = max(0.0, sum(most_a for _, most_a in spans_a.values()) - unseen_a)
+    forward_a = sum(max(0.0, most_a) for _, most_a in spans_a.values())
     carried, size_ah = sum(weight(pack, factors) for pack in carriers), sum(p.full_ah for p in carriers)
     for pack in carriers:
         parts = weight(pack, factors) / carried, pack.full_ah / size_ah
-        loads[pack.id] = Load(stack_a, spans_a[pack.id][0], *parts, ripple, seen.at_s)
+        least_a, most_a = spans_a[pack.id]
+        loads[pack.id] = Load(stack_a, least_a, min(forward_a, max(0.0, -most_a)), *parts, ripple, seen.at_s)
     return loads

@@ -38,7 +38,7 @@ class Track:
         self.temperatures = Temperatures()
         self._currents_a: deque[tuple[float, float]] = deque(maxlen=64)  # each with its time
         self._leaks_s: deque[float] = deque(maxlen=2)  # when such currents were read
-        self._cells_s = self._alarms_s = -inf
+        self.heard_s = self._cells_s = self._alarms_s = -inf  # of any reply that was taken, and of these
         self._given_s: dict[str, float] = {}  # by field of _LAPSES_TO
         self._heard_since_s = self._switched_s = now_s
         self._rejection = ("", -inf)
@@ -59,10 +59,6 @@ class Track:
         """An older reading may still be fresh, but its standing longer is no further evidence."""
         age_s = now_s - min(self.pack.read_s, self._cells_s)
         return age_s <= max(SUSTAINED_S / 2, 1.5 * self.pack.source.round_s)
-
-    @property
-    def heard_s(self) -> float:
-        return max(self.pack.read_s, self._cells_s, self._alarms_s)
 
     def answers(self, now_s: float) -> bool:
         """Whether anything at all has come of late, of use or not."""
@@ -90,6 +86,7 @@ class Track:
         if why := self._impossibility(reply, now_s):
             self._rejection = (why, now_s)
             return False
+        self.heard_s = now_s
         if now_s - before.read_s > self.stale_after_s:
             self._heard_since_s = now_s
         if reply.current_a is not None:
