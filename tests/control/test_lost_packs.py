@@ -367,9 +367,10 @@ def test_the_soc_does_not_jump_when_the_only_pack_that_can_discharge_is_lost():
 
 @pytest.mark.parametrize(("sign", "celsius", "direction"), [(1, 4.0, 0), (-1, 47.0, 1)])
 @pytest.mark.parametrize("fed_a", [8.0, 20.0])
-def test_what_a_lost_pack_feeds_to_another_is_not_taken_for_the_inverters(sign, celsius, direction, fed_a):
+@pytest.mark.parametrize("is_on", [True, False])
+def test_what_a_lost_pack_feeds_is_not_taken_for_the_inverters(sign, celsius, direction, fed_a, is_on):
     bench = managed()
-    bench.set(0, current_a=-sign * fed_a)
+    bench.set(0, current_a=-sign * fed_a, **{("charge_enabled", "discharge_enabled")[direction]: is_on})
     bench.set(1, current_a=sign * fed_a, cell_temperatures_c=(celsius,) * 4)
     before_a = bench.currents(30)[direction]
     del bench.packs[0]
@@ -384,3 +385,16 @@ def test_a_pack_that_was_lost_while_all_charged_takes_nothing_from_the_others_di
     bench.run(15)
     set_all(bench, current_a=-45.0)
     assert bench.currents(30)[1] == 50
+
+
+def test_a_lost_pack_that_drew_from_the_others_is_named_until_it_is_removed():
+    bench = managed()
+    for address, current_a in enumerate((45.0, -45.0)):
+        bench.set(address, current_a=current_a)
+    bench.run(30)
+    del bench.packs[0]
+    set_all(bench, current_a=-25.0)
+    limit_a, reason = bench.run(60).limits.discharge_a
+    assert (limit_a, reason.rule, reason.pack) == (25, "share", "0")
+    bench.controller.remote.command("pack_removed", "0")
+    assert bench.currents()[1] == 50

@@ -16,7 +16,7 @@ class Load(NamedTuple):
     stack_a: float
     pack_a: float
     fed_a: float  # what it adds to the others' current, by carrying one the other way
-    part: float  # of a change in the stack's current
+    part: float  # of a change in the stack's current; 0 if it takes no share
     even_part: float  # the same, by capacity alone
     ripple: float
     at_s: float
@@ -31,7 +31,7 @@ def followed(before: Loads, seen: Observed, direction: Direction, factors: Facto
         pack.id: load
         for pack in seen.bounding
         if (load := before.get(pack.id)) and pack.id not in seen.spans_a
-        if seen.at_s - load.at_s < LAPSES_AFTER_S and direction not in pack.outlived | pack.blocked
+        if seen.at_s - load.at_s < LAPSES_AFTER_S and direction not in pack.outlived
     }
     sign = 1 if direction is CHARGE else -1
     spans_a = {key: sorted((sign * low_a, sign * high_a)) for key, (low_a, high_a) in seen.spans_a.items()}
@@ -41,8 +41,8 @@ def followed(before: Loads, seen: Observed, direction: Direction, factors: Facto
     stack_a = max(0.0, sum(most_a for _, most_a in spans_a.values()) - unseen_a)
     forward_a = sum(max(0.0, most_a) for _, most_a in spans_a.values())
     carried, size_ah = sum(weight(pack, factors) for pack in carriers), sum(p.full_ah for p in carriers)
-    for pack in carriers:
-        parts = weight(pack, factors) / carried, pack.full_ah / size_ah
-        least_a, most_a = spans_a[pack.id]
-        loads[pack.id] = Load(stack_a, least_a, min(forward_a, max(0.0, -most_a)), *parts, ripple, seen.at_s)
+    parts = {pack.id: (weight(pack, factors) / carried, pack.full_ah / size_ah) for pack in carriers}
+    for key, (least_a, most_a) in spans_a.items():
+        fed_a = min(forward_a, max(0.0, -most_a))
+        loads[key] = Load(stack_a, least_a, fed_a, *parts.get(key, (0.0, 0.0)), ripple, seen.at_s)
     return loads

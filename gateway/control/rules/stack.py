@@ -6,7 +6,7 @@ from statistics import fmean
 from gateway.control import lfp
 from gateway.control.estimate.loads import Load
 from gateway.control.estimate.shares import HIDDEN_BY_RIPPLE, Factors, weight
-from gateway.control.observe.pack import CHARGE, DIRECTIONS, SENSOR_ERROR, Pack
+from gateway.control.observe.pack import CHARGE, DIRECTIONS, FLOWING_A, SENSOR_ERROR, Pack
 from gateway.control.rules.facts import Caps, Facts, Volts
 from gateway.control.settings import RATED
 from gateway.model import Direction, Limit, Reason
@@ -115,26 +115,34 @@ def _by_room(facts: Facts, direction: Direction, *, is_uneven: bool) -> Iterator
     This covers what shares cannot: a pack that has joined emptier, or one whose neighbour has dropped out.
     """
     rooms, own = rooms_a(facts, direction, is_uneven=is_uneven), facts.own
-    carriers = [pack for pack in facts.seen.online if pack.carries(direction)]
-    summed_a = sum(own[pack.id][direction].value for pack in carriers)
+    summed_a = sum(own[pack.id][direction].value for pack in facts.seen.online if pack.carries(direction))
     if rooms:
         value_a, pack = min(rooms, key=lambda room: room[0])
         if value_a <= summed_a * (1 - SENSOR_ERROR / 3):  # any nearer, and it is noise
             reason = _reason(
                 facts, direction, pack, is_uneven=value_a < UNEVEN_BELOW * facts.full_a(direction)
             )
-            late = [each.id for each in carriers if each.id not in facts.seen.spans_a]
-            if late and reason.rule == "share":
-                reason = Reason("share", "a pack has missed two turns, so it is not counted on", late[0])
+            if reason.rule == "share":
+                reason = next(_by_silence(facts, direction), reason)
             yield Limit(max(0.0, value_a), reason)
+
+
+def _by_silence(facts: Facts, direction: Direction) -> Iterator[Reason]:
+    """Where a silent pack takes the others' room, they are not to blame."""
+    for pack in facts.seen.online:
+        if pack.carries(direction) and pack.id not in facts.seen.spans_a:
+            yield Reason("share", "a pack has missed two turns, so it is not counted on", pack.id)
+    for key, load in facts.known.loads[direction].items():
+        if key not in facts.seen.spans_a and load.fed_a >= FLOWING_A:
+            yield Reason("share", "current flowed between one pack and the others, when last heard", key)
 
 
 def rooms_a(facts: Facts, direction: Direction, *, is_uneven: bool) -> list[tuple[float, Pack]]:
     loads, own = facts.known.loads[direction], facts.own
     return [
-        (_room_a(loads[pack.id], own[pack.id][direction].value, direction, is_uneven=is_uneven), pack)
+        (_room_a(load, own[pack.id][direction].value, direction, is_uneven=is_uneven), pack)
         for pack in facts.seen.bounding
-        if pack.id in loads
+        if (load := loads.get(pack.id)) and load.part and direction not in pack.blocked
     ]
 
 
