@@ -398,3 +398,12 @@ def test_a_lost_pack_that_drew_from_the_others_is_named_until_it_is_removed():
     assert (limit_a, reason.rule, reason.pack) == (25, "share", "0")
     bench.controller.remote.command("pack_removed", "0")
     assert bench.currents()[1] == 50
+
+
+def test_a_lost_packs_load_stands_beside_a_pack_on_its_limiter():
+    bench = managed()
+    bench.set(0, current_a=-6.0, limiter_on=True)
+    bench.set(1, current_a=10.0, cell_temperatures_c=(4.0,) * 4)
+    assert bench.currents(30)[0] == 4
+    del bench.packs[1]
+    assert bench.currents(300)[0] == 4

@@ -118,7 +118,7 @@ def _by_room(facts: Facts, direction: Direction, *, is_uneven: bool) -> Iterator
     summed_a = sum(own[pack.id][direction].value for pack in facts.seen.online if pack.carries(direction))
     if rooms:
         value_a, pack = min(rooms, key=lambda room: room[0])
-        if value_a <= summed_a * (1 - SENSOR_ERROR / 3):  # any nearer, and it is noise
+        if not summed_a or value_a <= summed_a * (1 - SENSOR_ERROR / 3):  # any nearer, and it is noise
             reason = _reason(
                 facts, direction, pack, is_uneven=value_a < UNEVEN_BELOW * facts.full_a(direction)
             )
