@@ -44,7 +44,7 @@ class Controller:
             Controls(**memory.controls.model_dump())._replace(grid_charge=False),
             may_buy=policy.force_charge,
             lowest_v=policy.discharge_v.value,
-            remove_pack=self.roster.remove,
+            remove_pack=self._remove_pack,
         )
         self._estimator = estimator(policy, memory)
         self._phases = phases(policy, memory.charge)
@@ -106,6 +106,10 @@ class Controller:
 
         ranked = sorted(self.roster.online, key=headroom, reverse=True)
         return {pack.source.bus: pack.reading.address for pack in ranked}
+
+    def _remove_pack(self, pack_id: str) -> None:
+        if self.roster.remove(pack_id):
+            self._estimator.forget(pack_id)
 
     def _judge(self, pack: Pack) -> Judged:
         """A `Pack` is frozen, so the rules for one pack run once for each."""

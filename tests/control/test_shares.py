@@ -110,3 +110,22 @@ def test_a_dip_in_the_load_leaves_a_small_share_believed():
         bench.set(0, current_a=-load_a * 15 / 16)
         bench.set(1, current_a=-load_a / 16, discharge_current_limit_a=5)
         assert bench.currents(20)[1] > 50
+
+
+@pytest.mark.parametrize("is_removed", [False, True])
+def test_a_share_ages_though_the_other_packs_go_on_learning(is_removed):
+    bench = Bench(2)
+    for address, current_a in enumerate((36.0, 4.0)):
+        bench.set(address, current_a=current_a)
+    bench.run(10)
+    bench.set(1, charge_enabled=False)
+    if is_removed:
+        del bench.packs[1]
+        bench.run(15)
+        bench.controller.remote.command("pack_removed", "1")
+    bench.run(15 if is_removed else 610)
+    for current_a in (8.0, 12.0) * 10:
+        bench.set(0, current_a=current_a)
+        bench.set(1, current_a=current_a, cell_temperatures_c=(4.0,) * 4)
+        limit_a = bench.currents(1)[0]
+    assert limit_a == 20

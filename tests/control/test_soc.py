@@ -191,3 +191,14 @@ def test_a_charge_that_ends_on_the_plateau_is_not_sent_as_full():
     set_all(bench, 3275, soc_pct=35, charge_voltage_limit_v=52.4)
     snapshot = after(bench, 1800, 5)
     assert (snapshot.phase, snapshot.limits.soc_pct) == ("float", 35)
+
+
+def test_a_lone_pack_that_is_removed_leaves_no_correction_to_the_next():
+    bench = managed(1)
+    set_all(bench, 3100, soc_pct=60)
+    assert bench.run(400).limits.soc_pct < 20
+    bench.packs.clear()
+    bench.run(15)
+    bench.controller.remote.command("pack_removed", "0")
+    bench.set(0, soc_pct=60)
+    assert bench.run(400).limits.soc_pct == 60

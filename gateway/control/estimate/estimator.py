@@ -81,6 +81,11 @@ class Estimator:
         mean_a = self._current_a.follow(stack.current_a, elapsed_s, lfp.SETTLES_IN_S)
         return Known(stack, unfaded_pct, factors, mean_a)
 
+    def forget(self, pack_id: str) -> None:
+        """Another pack may come at its address."""
+        for shares in self._shares.values():
+            shares.forget(pack_id)
+
     def remember(self, memory: Memory) -> Memory:
         energy = StoredEnergy(charged_kwh=self.energy_kwh[CHARGE], discharged_kwh=self.energy_kwh[DISCHARGE])
         return memory.model_copy(update={"energy": energy})
@@ -136,9 +141,18 @@ class ManagedEstimator(Estimator):
             notices=[n for p in seen.read for n in gauges[p.id].notices(p, self._cells[p.id], seen.shown_s)],
         )
 
+    def forget(self, pack_id: str) -> None:
+        super().forget(pack_id)
+        for each in (self._cells, self._resistances, self._gauges):
+            each.pop(pack_id, None)
+        self._loads = {
+            way: {key: load for key, load in loads.items() if key != pack_id}
+            for way, loads in self._loads.items()
+        }
+
     def _follow_packs(self, seen: Observed, elapsed_s: float, *, filled: bool) -> None:
         for key in self._cells.keys() - {pack.id for pack in seen.listed}:
-            del self._cells[key], self._resistances[key], self._gauges[key]  # it is out of the rack
+            self.forget(key)  # totals that no longer stand in
         for pack in seen.read:
             if pack.id not in self._resistances:
                 self._resistances[pack.id] = Resistance(pack)

@@ -1,6 +1,7 @@
 """How parallel packs divide the current."""
 
 from collections.abc import Mapping, Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 from gateway.control.observe.observed import Observed
@@ -34,18 +35,26 @@ class Shares:
         self._direction, self._learning = direction, learning
         self._factors: Factors = {}
         self._trends: dict[str, Trend] = {}
-        self._same_carriers, self._unlearnt, self._ripples = Held(), Held(), Peak()
+        self._ages_s: dict[str, float] = {}  # of each factor
+        self._same_carriers, self._ripples = Held(), Peak()
         #: From the lowest to the highest reading of a steady current, as a part of it.
         self.ripple = 0.0
 
     def follow(self, seen: Observed, elapsed_s: float) -> Sequence[Factors]:
         """The ways in which the current may divide: as learnt; as it is heading; in doubt, by capacity."""
+        self._ages_s = {key: age_s + elapsed_s for key, age_s in self._ages_s.items()}
         learnt = self._learn(seen, elapsed_s)
-        is_old = self._unlearnt.follow(not learnt, elapsed_s, TRUSTED_FOR_S)
-        if is_old:
-            self._trends.clear()
+        old = {key for key, age_s in self._ages_s.items() if age_s > TRUSTED_FOR_S}
+        self._trends = {key: trend for key, trend in self._trends.items() if key not in old}
+        is_old = any(pack.id in old and self._direction not in pack.blocked for pack in seen.bounding)
         is_doubted = self._factors and (is_old or self._has_unshown_share(seen))
         return [*(learnt or [self._factors]), *([{}] if is_doubted else [])]
+
+    def forget(self, pack_id: str) -> None:
+        """The others' factors are centred on 1 again, which is a newcomer's."""
+        others = {key: factor for key, factor in self._factors.items() if key != pack_id}
+        self._factors = {key: factor / fmean(others.values()) for key, factor in others.items()}
+        self._ages_s.pop(pack_id, None)
 
     def _has_unshown_share(self, seen: Observed) -> bool:
         """A small share needs a current to bear it out: the pack may be lost, or its sensor stuck."""
@@ -75,6 +84,7 @@ class Shares:
             if not self._same_carriers.follow(is_same, elapsed_s, 2 * seen.round_s + REFRESH_S):
                 self._trends = {key: Trend() for key in measured}
             divisions = self._trending(measured, elapsed_s, over_s + max(3 * seen.round_s, ANSWERS_WITHIN_S))
+        self._ages_s |= dict.fromkeys(measured, 0.0)
         self._factors, *heading = (self._as_factors(seen, parts) for parts in divisions)
         return self._factors, *heading
 

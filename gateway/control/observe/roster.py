@@ -55,8 +55,11 @@ class Roster:
             lost.hear(self.busbar.place(track.pack), reading, now_s)
         return self.busbar.place(track.pack) if lost or track.is_fresh(now_s) else None
 
-    def remove(self, pack_id: str) -> None:
-        """The owner's word that a pack is out of the rack. Raises ValueError unless it is missing."""
+    def remove(self, pack_id: str) -> bool:
+        """The owner's word that a pack is out of the rack. Raises ValueError unless it is missing.
+
+        Returns False for totals that stay, and only count fewer packs.
+        """
         missing, track = [notice.pack for notice in self._seen.missing], self._tracks.get(pack_id)
         is_uncounted = pack_id in missing and pack_id not in self._lost and self._has_uncounted(pack_id)
         if track and not is_uncounted and (pack_id not in missing or track.answers(self._seen.at_s)):
@@ -69,6 +72,7 @@ class Roster:
             each.recount()
         self.busbar.forget(pack_id)
         self._seen = self._seen._replace(missing=[n for n in self._seen.missing if n.pack != pack_id])
+        return not is_uncounted
 
     def observe(self, now_s: float, elapsed_s: float, soc_pct: float | None) -> Observed:
         """`soc_pct` is what the inverter was last told."""
