@@ -334,13 +334,13 @@ def test_a_pack_with_too_few_cells_has_no_proper_one_discharged_though_that_is_l
     assert bench.run(15).limits.charge_v.value == 52.8
 
 
-def test_a_lost_packs_small_share_is_not_trusted():
+def test_a_lost_packs_small_share_ages():
     bench = Bench(4)
     set_all(bench, current_a=10.0)
     bench.set(0, current_a=2.0, cell_temperatures_c=(4.0,) * 4)
     assert bench.currents(30)[0] > 100
     del bench.packs[0]
-    assert bench.currents(30)[0] == 40
+    assert bench.currents(620)[0] == 40
 
 
 def test_what_a_lost_pack_says_while_no_other_is_read_is_not_released_by_their_old_move():
@@ -377,12 +377,14 @@ def test_what_a_lost_pack_feeds_is_not_taken_for_the_inverters(sign, celsius, di
     assert bench.currents(300)[direction] <= before_a < 5
 
 
-def test_a_pack_that_was_lost_while_all_charged_takes_nothing_from_the_others_discharge():
+@pytest.mark.parametrize("step_after_s", [0, 15])
+def test_a_pack_that_was_lost_while_all_charged_takes_nothing_from_the_others_discharge(step_after_s):
     bench = managed()
     set_all(bench, current_a=40.0)
     bench.run(30)
     del bench.packs[0]
-    bench.run(15)
+    for _ in range(step_after_s):
+        bench.run()
     set_all(bench, current_a=-45.0)
     assert bench.currents(30)[1] == 50
 

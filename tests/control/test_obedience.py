@@ -122,3 +122,15 @@ def test_a_current_that_is_not_read_again_is_no_disobedience():
     bench.run()
     bench.packs.clear()
     assert {bench.run().limits.charge_v.value for _ in range(90)} == {55.2}
+
+
+def test_one_silent_pack_hides_no_surge_into_the_others():
+    bench = managed(3, stack={"stale_after_s": 60})
+    set_all(bench, cell_voltages_mv=cells(3500, rest_mv=3400), soc_pct=95, current_a=5.0)
+    bench.run(60)
+    del bench.packs[2]
+    bench.run(15)
+    for second in range(30):
+        set_all(bench, cell_voltages_mv=cells(3500 + 2 * second, rest_mv=3400), soc_pct=95, current_a=30.0)
+        rule = bench.run().limits.charge_v.reason.rule
+    assert rule == "overcurrent"

@@ -336,3 +336,13 @@ def test_a_pack_that_still_gives_its_frost_is_not_silent():
     bench.packs[0] = Reading(0, cell_temperatures_c=(-6.0,) * 4)
     after(bench, 4 * HOUR_S)
     assert not offers(bench, 1200)
+
+
+def test_the_others_rebound_gives_a_lost_pack_no_full_cell():
+    bench = managed()
+    bench.set(0, cell_voltages_mv=(3205,) * 16, soc_pct=8, discharge_enabled=False)
+    bench.set(1, cell_voltages_mv=(2950,) * 16, soc_pct=4, current_a=-30.0)
+    bench.run(5)
+    del bench.packs[0]
+    bench.run(15)
+    assert offers(silenced(bench, cell_mv=3160, soc_pct=4), 60)

@@ -181,8 +181,8 @@ class ManagedEstimator(Estimator):
         return self._soc_rows
 
     def _holding_v(self, seen: Observed, stack: Totals, limit_a: float) -> float:
-        conduct = self._obedience.follow(seen, self._cells, stack, limit_a, seen.shown_s)
-        return self._holding.follow(conduct, stack, limit_a, seen.round_s, seen.shown_s)
+        conduct = self._obedience.follow(seen, self._cells, stack, limit_a, seen.shown_by_any_s)
+        return self._holding.follow(conduct, stack, limit_a, seen.round_s, seen.shown_by_any_s)
 
     def _follow_loads(self, seen: Observed, known: Known) -> Mapping[Direction, Loads]:
         self._loads = {

@@ -39,7 +39,7 @@ def followed(before: Loads, seen: Observed, direction: Direction, factors: Facto
     # A current the other way ends when the stack's does, and need not pass to the packs that carry this one.
     unseen_a = sum(load.fed_a for load in loads.values())
     stack_a = max(0.0, sum(most_a for _, most_a in spans_a.values()) - unseen_a)
-    forward_a = sum(max(0.0, most_a) for _, most_a in spans_a.values())
+    forward_a = sum(max(0.0, least_a) for least_a, _ in spans_a.values())  # throughout, so no load step
     carried, size_ah = sum(weight(pack, factors) for pack in carriers), sum(p.full_ah for p in carriers)
     parts = {pack.id: (weight(pack, factors) / carried, pack.full_ah / size_ah) for pack in carriers}
     for key, (least_a, most_a) in spans_a.items():

@@ -57,11 +57,11 @@ class Shares:
         self._ages_s.pop(pack_id, None)
 
     def _has_unshown_share(self, seen: Observed) -> bool:
-        """A small share needs a current to bear it out: the pack may be lost, or its sensor stuck."""
+        """A small share needs a current to bear it out, since the pack's sensor may be stuck."""
         carriers = [pack for pack in seen.bounding if pack.carries(self._direction)]
-        flows = any(abs(pack.current_a) >= FLOWING_A for pack in carriers)
-        unshown = (pack for pack in carriers if pack.is_lost or (flows and abs(pack.current_a) < NOISE_A))
-        return any(self._factors.get(pack.id, 1.0) < 1 for pack in unshown)
+        return any(abs(pack.current_a) >= FLOWING_A for pack in carriers) and any(
+            abs(pack.current_a) < NOISE_A and self._factors.get(pack.id, 1.0) < 1 for pack in carriers
+        )
 
     def _learn(self, seen: Observed, elapsed_s: float) -> Sequence[Factors]:
         spreads = (

@@ -6,10 +6,15 @@ from gateway.control.observe.pack import Pack
 
 
 def parts_of(total: Pack, packs: Iterable[Pack]) -> list[Pack]:
-    """Those on the same bus as the totals. What is overheard is taken to be the same master's other bus."""
-    singles = (pack for pack in packs if not pack.reading.whole_stack)
-    bus, is_overheard = total.source.bus, total.source.overheard
-    return [pack for pack in singles if pack.source.bus == bus or pack.source.overheard or is_overheard]
+    """Those on the same bus as the totals, or on their master's other bus, if one of them is overheard."""
+    return [
+        pack
+        for pack in packs
+        if not pack.reading.whole_stack
+        if pack.source.bus == total.source.bus
+        or pack.source.overheard
+        or (total.source.overheard and _bus_name(pack) == _bus_name(total))
+    ]
 
 
 def is_superfluous(pack: Pack, fresh: Iterable[Pack]) -> bool:
@@ -42,3 +47,7 @@ def _remainder(total: Pack, listed: Sequence[Pack]) -> Pack | None:
 def _count(total: Pack) -> int:
     """A master that gives no count is taken to lead one more."""
     return total.reading.pack_count or 2
+
+
+def _bus_name(pack: Pack) -> str:
+    return pack.id.rpartition("-")[0]

@@ -16,6 +16,7 @@ class Observed(NamedTuple):
     heard_s: float = -inf  # when any pack that is not off the busbar last was
     #: The time since the last step, if it counts as evidence: a reading that merely stands adds none.
     shown_s: float = 0.0
+    shown_by_any_s: float = 0.0  # the same, where the packs that go on answering are evidence enough
     listed: Sequence[Pack] = ()  # every pack that has been read, whatever has become of it
     answering: int = 0  # how many do, themselves or through their master
     #: What the limits are made from: the fresh packs, or a master's totals in their place.

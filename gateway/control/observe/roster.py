@@ -103,6 +103,7 @@ class Roster:
             at_s=now_s,
             heard_s=max((track.heard_s for track in connected), default=-inf),
             shown_s=shown_s,
+            shown_by_any_s=elapsed_s * any(self._tracks[pack.id].is_recent(now_s) for pack in online),
             listed=(*counted, *parts, *lost_packs),
             answering=sum(pack.units for pack in counted),
             online=online,

@@ -140,7 +140,8 @@ class Waker:
         faults += [fault for pack in unmeasured for fault in charge_faults(pack, policy, is_whole=False)]
         passing = [r.watches.endswith("_c") for r in rows] + [f.text.endswith("temperature") for f in faults]
         was_stored = bool(self.empty and self.empty.too_cold_or_hot and not seen.bounding)
-        is_full = any((pack.values[Watch.HIGHEST_CELL_MV] or 0) >= lfp.KNEE_MV for pack in heard)
+        # A lost pack's cell falls with the others', but is not taken to rise with them.
+        is_full = any(min(p.values[Watch.HIGHEST_CELL_MV] or 0, p.highest_mv) >= lfp.KNEE_MV for p in heard)
         return Refusals(by_temperature=was_stored or any(passing), by_fault=is_full or not all(passing))
 
     def _is_empty(self, pack: Pack) -> bool:
