@@ -409,3 +409,15 @@ def test_a_lost_packs_load_stands_beside_a_pack_on_its_limiter():
     assert bench.currents(30)[0] == 4
     del bench.packs[1]
     assert bench.currents(300)[0] == 4
+
+
+def test_a_dip_in_the_others_current_does_not_erase_what_a_silent_pack_fed_them():
+    bench = managed()
+    for address, current_a in enumerate((-20.0, 20.0)):
+        bench.set(address, current_a=current_a, charge_current_limit_a=25)
+    before_a = bench.currents(30)[0]
+    del bench.packs[0]
+    for current_a, seconds in ((0.0, 1), (20.0, 300)):
+        set_all(bench, current_a=current_a, charge_current_limit_a=25)
+        after_a = bench.currents(seconds)[0]
+    assert after_a <= before_a == 10

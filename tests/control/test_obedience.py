@@ -134,3 +134,13 @@ def test_one_silent_pack_hides_no_surge_into_the_others():
         set_all(bench, cell_voltages_mv=cells(3500 + 2 * second, rest_mv=3400), soc_pct=95, current_a=30.0)
         rule = bench.run().limits.charge_v.reason.rule
     assert rule == "overcurrent"
+
+
+def test_one_high_reading_that_stands_is_no_rise_though_the_others_answer():
+    bench = managed(stack={"stale_after_s": 30})
+    set_all(bench, cell_voltages_mv=cells(3565, rest_mv=3440), soc_pct=99)
+    bench.run(30)
+    bench.set(0, cell_voltages_mv=cells(3577, rest_mv=3440), soc_pct=99)
+    bench.run()
+    del bench.packs[0]
+    assert "overcurrent" not in {bench.run().limits.charge_v.reason.rule for _ in range(25)}

@@ -6,7 +6,7 @@ import pytest
 
 from gateway.model import Alarm, Reading, Source
 from gateway.sim.healthy import healthy
-from tests.support.bench import Bench, after, managed, notices, restart
+from tests.support.bench import Bench, after, notices, restart
 
 
 def behind_a_master(seen, count=4, profile="seplos-polo", mode="table", **values):
@@ -283,27 +283,9 @@ def test_removing_totals_that_are_still_fresh_on_a_slow_bus_raises_no_error():
     assert controller.step(51).limits.charge_a.value == 0
 
 
-def two_racks(a, b, overheard=False):
-    """The snapshot after two minutes of these readings, on buses named a and b."""
-    controller = managed(0).controller
-    controller.ready = True
-    for now_s in range(120):
-        for bus, readings in (("a", a), ("b", b)):
-            for reading in readings:
-                controller.take(
-                    f"{bus}-{reading.address}", reading, Source(bus, overheard and bus == "a"), now_s
-                )
-        snapshot = controller.step(now_s)
-    return snapshot
-
-
-def test_a_whole_rack_can_be_off_the_busbar():
-    low = {"voltage_v": 45.6, "cell_min_mv": 2850, "cell_max_mv": 2850}
-    a = [healthy(0, current_a=-2.0), behind_a_master(0, current_a=-8.0).packs[18]]
-    b = [healthy(0, cell_voltages_mv=(2850,) * 16), behind_a_master(0, **low).packs[18]]
-    assert two_racks(a, b).limits.discharge_a.value == pytest.approx(200)
-
-
 def test_overheard_totals_are_not_of_the_packs_on_a_bus_of_another_name():
-    totals = behind_a_master(0, cell_max_mv=3650).packs[18]
-    assert two_racks([totals], [healthy(address) for address in range(4)], True).limits.charge_a.value == 0
+    controller, totals = Bench(0).controller, behind_a_master(0, cell_max_mv=3650).packs[18]
+    controller.take("a-18", totals, Source("a", overheard=True), 0)
+    for address in range(4):
+        controller.take(f"b-{address}", healthy(address), Source("b"), 0)
+    assert controller.step(0).limits.charge_a.reason.rule == "OV"

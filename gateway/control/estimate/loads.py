@@ -42,7 +42,10 @@ def followed(before: Loads, seen: Observed, direction: Direction, factors: Facto
     forward_a = sum(max(0.0, least_a) for least_a, _ in spans_a.values())  # throughout, so no load step
     carried, size_ah = sum(weight(pack, factors) for pack in carriers), sum(p.full_ah for p in carriers)
     parts = {pack.id: (weight(pack, factors) / carried, pack.full_ah / size_ah) for pack in carriers}
+    read_s = {pack.id: pack.read_s for pack in seen.online}
     for key, (least_a, most_a) in spans_a.items():
         fed_a = min(forward_a, max(0.0, -most_a))
+        if key in before and read_s[key] <= before[key].at_s:  # only its own reading shows that it has ended
+            fed_a = max(fed_a, before[key].fed_a)
         loads[key] = Load(stack_a, least_a, fed_a, *parts.get(key, (0.0, 0.0)), ripple, seen.at_s)
     return loads

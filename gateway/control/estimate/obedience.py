@@ -70,7 +70,7 @@ class Obedience:
         is_surging = least_a > lately_a * (1 + 2 * OVER_BY) + noise_a
         has_surged = self._surge.follow(is_surging, elapsed_s, CHARGER_LAGS_S)
         has_risen = top.highest_mv >= self._calm_mv.get(top.id, inf) + CREEP_MV
-        has_crept = self._creep.follow(may_leak and has_risen, elapsed_s, ANSWERS_WITHIN_S)
+        has_crept = self._creep.follow(may_leak and has_risen, seen.shown_s, ANSWERS_WITHIN_S)
         is_pressing = has_crept or (has_surged and has_risen)
         before_mv, self._calm_mv = self._calm_mv if is_surging or may_leak else {}, {}
         for pack in (p for p in seen.online if p.highest_mv >= hold_mv(p) - 2 * HELD_WITHIN_MV):

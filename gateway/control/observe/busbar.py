@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from statistics import median
 
-from gateway.control.observe.masters import parts_of
 from gateway.control.observe.pack import CHARGE, DISCHARGE, FLOWING_A, Pack
 from gateway.control.timing import LAPSES_AFTER_S, Held
 from gateway.model import Direction
@@ -37,10 +36,8 @@ class Busbar:
         ages = bool(witnesses) or (bool(trusted) and all(len(pack.switched_off) == 2 for pack in trusted))
         aged = {key: s - elapsed_s * (ages and key not in unread) for key, s in off.items()}
         off = self._off_for_s = {key: left_s for key, left_s in aged.items() if left_s > 0}
-        for pack in packs:
-            # Totals stand for many, so each of their packs that can be seen must be off first.
-            parts = parts_of(pack, packs) if pack.reading.whole_stack else ()
-            is_idle = abs(pack.current_a) < FLOWING_A and all(part.id in off for part in parts)
+        for pack in (pack for pack in packs if not pack.reading.whole_stack):  # those stand for many
+            is_idle = abs(pack.current_a) < FLOWING_A
             is_apart = is_idle and pack.fits_profile and bool(witnesses) and _is_apart(pack, witnesses)
             stays_idle = is_idle and pack.id in off and not pack.switched_off
             if self._apart[pack.id].follow(is_apart, shown_s) or (stays_idle and flowing):
