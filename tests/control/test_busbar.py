@@ -272,3 +272,12 @@ def test_a_current_puts_a_lost_pack_back_on_the_busbar_for_good():
         bench.packs[0] = Reading(0, current_a=current_a, cell_temperatures_c=(-3.0,) * 4)
         charge_a = bench.currents(15)[0]
     assert charge_a == 0
+
+
+@pytest.mark.parametrize(("cell_mv", "is_off"), [(3270, True), (3245, False)])
+def test_at_rest_only_the_busbars_own_voltage_puts_a_pack_back(cell_mv, is_off):
+    bench = behind_a_breaker()
+    bench.run(30)
+    bench.set(0, cell_voltages_mv=(cell_mv,) * 16, soc_pct=20)
+    bench.set(1, cell_voltages_mv=(3243,) * 16, soc_pct=20)
+    assert ("off_busbar" in notices(after(bench, 2 * HOUR_S))) == is_off

@@ -173,3 +173,10 @@ def test_a_switch_that_conducts_while_off_keeps_the_charge_stopped_once_the_curr
         bench.run()
         bench.set(0, **off)
     assert bench.currents(10 if ends_by == "the switch" else 3020)[0] == 50
+
+
+def test_packs_that_are_all_on_their_limiters_get_what_the_first_to_leave_it_may_take():
+    bench = Bench(4)
+    for address in range(4):
+        bench.set(address, limiter_on=True)
+    assert bench.currents() == (50, 200)

@@ -9,6 +9,7 @@ from gateway.control.timing import LAPSES_AFTER_S, Held
 from gateway.model import Direction
 
 SENSORS_DIFFER_V = 0.5  # between connected packs it would drive more current than any BMS overlooks
+SAME_WITHIN_V = 0.1  # at rest, by the nearer of two kinds of sensor
 CABLES_DROP_V = 0.5  # at full current
 DIODE_DROPS_V = 1.0  # across the switch for the other direction, while that is off
 
@@ -31,10 +32,11 @@ class Busbar:
         flowing = [pack for pack in trusted if abs(pack.current_a) >= FLOWING_A and not pack.throttled]
         closed = [pack for pack in trusted if not pack.switched_off]
         witnesses = flowing or _majority(closed, of=len(closed if off else trusted))
-        # Without a witness nothing can be shown either way, nor of a pack that is unread. But if all the
-        # others are switched off both ways, none will ever come.
-        ages = bool(witnesses) or (bool(trusted) and all(len(pack.switched_off) == 2 for pack in trusted))
-        aged = {key: s - elapsed_s * (ages and key not in unread) for key, s in off.items()}
+        # Only the busbar's own voltage speaks against it, or a switch that would hide that. But if all the
+        # others are switched off both ways, no witness will ever come.
+        is_alone = bool(trusted) and all(len(pack.switched_off) == 2 for pack in trusted)
+        doubted = {pack.id for pack in packs if is_alone or (witnesses and _may_be_on(pack, witnesses))}
+        aged = {key: left_s - elapsed_s * (key in doubted) for key, left_s in off.items()}
         off = self._off_for_s = {key: left_s for key, left_s in aged.items() if left_s > 0}
         for pack in (pack for pack in packs if not pack.reading.whole_stack):  # those stand for many
             is_idle = abs(pack.current_a) < FLOWING_A
@@ -66,12 +68,20 @@ def _majority(packs: Sequence[Pack], of: int) -> list[Pack]:
 
 def _is_apart(idle: Pack, witnesses: Sequence[Pack]) -> bool:
     """An idle pack has the busbar's voltage, which is above charging packs' and below discharging ones'."""
-    by_pack_v = idle.voltage_v - median(pack.voltage_v for pack in witnesses)
-    by_cells_v = (idle.typical_mv - median(pack.typical_mv for pack in witnesses)) * idle.cell_count / 1000
-    above_v = median((0.0, by_pack_v, by_cells_v))  # as far as both show it, so that one bad sensor cannot
-    current_a = sum(pack.current_a for pack in witnesses)
+    above_v, current_a = _above_v(idle, witnesses), sum(pack.current_a for pack in witnesses)
     if idle.is_open(DISCHARGE if above_v > 0 else CHARGE):
         return False
     has_diode = any(pack.switched_off for pack in (idle, *witnesses))
     drops_v = CABLES_DROP_V * (above_v * current_a >= 0) + DIODE_DROPS_V * has_diode
     return abs(above_v) > SENSORS_DIFFER_V + drops_v
+
+
+def _may_be_on(pack: Pack, witnesses: Sequence[Pack]) -> bool:
+    return bool(pack.switched_off) or abs(_above_v(pack, witnesses)) <= SAME_WITHIN_V
+
+
+def _above_v(idle: Pack, witnesses: Sequence[Pack]) -> float:
+    """As far as both its voltage and its cells show it, so that one bad sensor cannot."""
+    by_pack_v = idle.voltage_v - median(pack.voltage_v for pack in witnesses)
+    by_cells_v = (idle.typical_mv - median(pack.typical_mv for pack in witnesses)) * idle.cell_count / 1000
+    return median((0.0, by_pack_v, by_cells_v))
