@@ -281,3 +281,12 @@ def test_at_rest_only_the_busbars_own_voltage_puts_a_pack_back(cell_mv, is_off):
     bench.set(0, cell_voltages_mv=(cell_mv,) * 16, soc_pct=20)
     bench.set(1, cell_voltages_mv=(3243,) * 16, soc_pct=20)
     assert ("off_busbar" in notices(after(bench, 2 * HOUR_S))) == is_off
+
+
+def test_a_pack_that_left_the_rack_before_a_restart_does_not_stay_off_the_busbar():
+    bench = behind_a_breaker()
+    bench.run(30)
+    del bench.packs[0]
+    restart(bench)
+    after(bench, 2 * HOUR_S)
+    assert bench.controller.remember().off_busbar == ()

@@ -64,3 +64,9 @@ def test_a_limiter_does_not_clear_a_switch_that_conducts():
         bench.set(0, current_a=current_a, limiter_on=limiter_on, **full)
         charge_a = bench.currents()[0]
     assert charge_a == 0
+
+
+def test_packs_that_all_conduct_through_switches_said_to_be_off_keep_their_sum():
+    bench = managed(4)
+    set_all(bench, current_a=-20.0, discharge_enabled=False)
+    assert bench.currents(30)[1] == 200

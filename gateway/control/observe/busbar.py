@@ -35,7 +35,8 @@ class Busbar:
         # Only the busbar's own voltage speaks against it, or a switch that would hide that. But if all the
         # others are switched off both ways, no witness will ever come.
         is_alone = bool(trusted) and all(len(pack.switched_off) == 2 for pack in trusted)
-        doubted = {pack.id for pack in packs if is_alone or (witnesses and _may_be_on(pack, witnesses))}
+        still_apart = {p.id for p in packs if witnesses and not is_alone and not _may_be_on(p, witnesses)}
+        doubted = off.keys() - {*still_apart, *unread} if is_alone or witnesses else set()
         aged = {key: left_s - elapsed_s * (key in doubted) for key, left_s in off.items()}
         off = self._off_for_s = {key: left_s for key, left_s in aged.items() if left_s > 0}
         for pack in (pack for pack in packs if not pack.reading.whole_stack):  # those stand for many

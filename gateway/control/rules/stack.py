@@ -54,7 +54,9 @@ def _by_shares(facts: Facts, direction: Direction, conducting: Sequence[Pack], f
 
     It does so as if it were the only such pack, so that losing one more never raises the limit.
     """
-    carriers = [pack for pack in conducting if pack.carries(direction) and not pack.is_lost]
+    unthrottled = [pack for pack in conducting if direction not in pack.throttled]
+    free = [pack for pack in unthrottled if pack.carries(direction)]
+    carriers = [pack for pack in free or unthrottled if not pack.is_lost]
     carried, counted_on = sum(weight(pack, factors) for pack in carriers), {pack.id for pack in carriers}
     among = [(p, carried + (0 if p.id in counted_on else weight(p, factors))) for p in conducting]
     value_a, pack = min(
