@@ -3,11 +3,7 @@
 import pytest
 
 from gateway.model import Alarm, Reading, Source
-from tests.support.bench import (
-    cells,
-    managed,
-    notices,
-)
+from tests.support.bench import cells, managed, notices, set_all
 
 
 def test_a_current_that_is_read_before_its_switch_has_closed_is_no_leak():
