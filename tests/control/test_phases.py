@@ -73,9 +73,10 @@ def test_a_charge_that_a_bms_keeps_below_the_knee_fills_no_gauge_and_is_not_made
     assert set(phases[640:]) == {"float"} and not bench.controller.remember().corrections_pct
 
 
-def test_the_owners_voltage_cap_is_not_blamed_on_the_inverter():
+@pytest.mark.parametrize("command", [("max_charge_voltage_v", "54.6"), ("charge_enabled", "OFF")])
+def test_the_owners_hold_on_the_charge_is_not_blamed_on_the_inverter(command):
     bench = managed(1)
-    bench.controller.remote.command("max_charge_voltage_v", "54.6")
+    bench.controller.remote.command(*command)
     set_all(bench, 3412, soc_pct=98)
     assert "charge_falls_short" not in notices(after(bench, HOUR_S))
 
@@ -129,13 +130,6 @@ def test_a_low_cell_that_stops_the_discharge_ends_float():
     assert after(bench, 900, 5).phase == "float"
     set_all(bench, cell_voltages_mv=cells(3090, 15, 3270), soc_pct=97)
     assert bench.run(600).limits.soc_pct == 10
-
-
-def test_a_charge_that_is_switched_off_is_not_blamed_on_the_inverter():
-    bench = managed(1)
-    bench.controller.remote.command("charge_enabled", "OFF")
-    set_all(bench, 3412, soc_pct=98)
-    assert "charge_falls_short" not in notices(after(bench, HOUR_S))
 
 
 def test_an_absorption_that_one_cell_began_and_the_deadline_ended_fills_no_gauge():

@@ -110,7 +110,7 @@ def test_cuts_lost_packs_and_a_clean_stop_reach_the_inverter(rig):
     rig.told(charge_a=0, discharge_a=800, charge_v=55.2)
     wait_for(lambda: heard.latest["packgate/status"] == "offline")
     lines = [json.loads(line)["event"] for line in rig.log.splitlines()]
-    assert any(line.startswith("pack 3: it has stopped answering") for line in lines) and len(lines) < 60
+    assert "pack 3: it has stopped answering; check its switch and data cable" in lines and len(lines) < 60
 
 
 def test_silence_gives_zero_limits_with_plausible_voltages(rig):
